@@ -23,7 +23,6 @@ from epicontrol.numerics.piecewise import Piecewise
 _ARC_ACCURACY = 1e-3  # with states less accurate than this, the arcs mean nothing
 _RAMP_DEGREE = 4
 _MOST_ADDED_ARCS, _NO_WORSE = 4, 1e-6
-_MANY_PHASES = 12  # by trial: with fewer, a second reading of the arcs is quicker than the stagewise method
 _MOST_READINGS = 3  # of the arcs, each from finer steps
 
 
@@ -54,12 +53,6 @@ def _with_missing_arcs(result: Result) -> Result:
     return result
 
 
-def _is_intricate(steps: Iterate, phased: Mesh) -> bool:
-    """Whether there are many arcs, with a cap or a singular arc. IPOPT finds those at once or not at all."""
-    is_hard = any(phase.riding or Mode.SINGULAR in phase.modes for phase in phased.phases)
-    return len(phased.phases) > _MANY_PHASES and bool(is_hard or steps.on_state_constraint.any())
-
-
 def _rides_a_cap_with_a_ramp(first: Iterate) -> bool:
     """Whether a control with a limit on its rate holds a state at its cap.
 
@@ -76,7 +69,7 @@ def _averaged(steps: Iterate) -> Piecewise:
     return Piecewise(breaks, (np.diff(totals, axis=0) / np.diff(breaks)[:, None])[:, None])
 
 
-def _stagewise_from(setup: Setup, rough: Iterate) -> Result | None:
+def stagewise_from(setup: Setup, rough: Iterate) -> Result | None:
     """The last result of the stagewise method, if that applies and has one."""
     if not stagewise.applies(setup):
         return None
@@ -105,15 +98,30 @@ def _first_final(results: Iterator[Result | None]) -> Result:
 
 
 def _from_ramps(setup: Setup, first: Iterate) -> Iterator[Result | None]:
-    yield _stagewise_from(setup, first)
+    yield stagewise_from(setup, first)
     yield refine(setup, first)
 
 
+def _reading(stepped: Result) -> Result | None:
+    """What comes of the phases that are read off the steps."""
+    mesh = phased_mesh(stepped.iterate, stepped.setup.options.degree)
+    phased = resolve(stepped, mesh, tentative=True).solved
+    return _with_missing_arcs(refine(stepped.setup, phased, tentative=True)) if phased else None
+
+
 def _from_steps(setup: Setup, steps: Iterate) -> Iterator[Result | None]:
-    """The tries: in phases that are read off the steps, and if no reading holds, without phases."""
-    stepped, tried_stages = estimate(setup, steps), False
+    """The tries: in phases that are read off the steps, and without phases."""
     # Phases stretch the mesh, and a limit on a rate knows only fixed times.
-    for reading in range(0 if steps.mesh.has(Mode.STEADY).any() else _MOST_READINGS):
+    readings = 0 if steps.mesh.has(Mode.STEADY).any() else _MOST_READINGS
+    # IPOPT finds the phases at once or only after long, and the stagewise method needs none.
+    stepped = estimate(replace(setup, hasty=stagewise.applies(setup)), steps)
+    if stepped.setup.hasty:
+        if readings:
+            stepped = refine_roughly(stepped, _ARC_ACCURACY)
+            yield _reading(stepped)
+        yield stagewise_from(setup, stepped.iterate)
+        stepped = replace(stepped, setup=setup)
+    for reading in range(readings):
         if reading:
             finer = sharpened(stepped.iterate)
             sharper = finer.count <= setup.budget.max_intervals and resolve(stepped, finer).solved
@@ -121,23 +129,8 @@ def _from_steps(setup: Setup, steps: Iterate) -> Iterator[Result | None]:
                 break
             stepped = estimate(setup, sharper)
         stepped = refine_roughly(stepped, _ARC_ACCURACY)
-        mesh = phased_mesh(stepped.iterate, setup.options.degree)
-        if (
-            intricate := not tried_stages
-            and _is_intricate(stepped.iterate, mesh)
-            and stagewise.applies(setup)
-        ):
-            phased = solve_by_active_set(setup, stepped.iterate.on(mesh), brief=True).solved
-        else:
-            phased = resolve(stepped, mesh, tentative=True).solved
-        if phased:
-            yield _with_missing_arcs(refine(setup, phased, tentative=True))
-        if intricate:  # finer steps would be dear, and would only show still more arcs
-            yield _stagewise_from(setup, stepped.iterate)
-            tried_stages = True
+        yield _reading(stepped)
     steps = stepped.iterate
-    if not tried_stages:
-        yield _stagewise_from(setup, steps)
     # Ramps follow singular and constrained arcs an order better than steps, and need no reading.
     modes = tuple(Mode.RAMP if mode is Mode.STEP else mode for mode in steps.mesh.phases[0].modes)
     mesh = Mesh.single(min(setup.options.degree, _RAMP_DEGREE), steps.mesh.breaks, Phase(modes))

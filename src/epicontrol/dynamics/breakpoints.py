@@ -10,7 +10,7 @@ import numpy as np
 
 from epicontrol.dynamics.events import event_times
 from epicontrol.dynamics.survey import Survey, Timeline, apart
-from epicontrol.dynamics.switches import CORNERS, Switch, of_unknowns, switches_along
+from epicontrol.dynamics.switches import CORNERS, Switch, expressions_along, of_unknowns, switches_along
 from epicontrol.model.equations import Equations
 from epicontrol.model.settings import Numbers
 from epicontrol.numerics.functions import Array, Pointwise, column, distinct, entries, positive_or
@@ -36,8 +36,15 @@ def calendar(equations: Equations, numbers: Numbers) -> Timeline:
         return Timeline(np.array(given), np.zeros(0)) if given else NOTHING
     # Any values would do for the states and the controls, but a zero could hide a term.
     states = positive_or(np.abs(numbers.initial), positive_or(np.abs(numbers.initial).max()))
-    held = (tuple(values.tolist()) for values in (states, numbers.controls_at(0.6), numbers.parameters))
+    parameters = np.where(equations.built("in rates", lambda: _in_rates(equations)), numbers.parameters, 1.0)
+    held = (tuple(values.tolist()) for values in (states, numbers.controls_at(0.6), parameters))
     return equations.built("calendar", lambda: _calendar_of(equations))(numbers.end, given, *held)
+
+
+def _in_rates(e: Equations) -> Array:
+    """The mask of the parameters that can move the calendar. It is not surveyed again for the others."""
+    used = {symbol.element_hash() for symbol in ca.symvar(column(expressions_along(e)))}
+    return np.array([symbol.element_hash() in used for symbol in entries(e.p)], dtype=bool)
 
 
 def _given_dates(e: Equations, numbers: Numbers) -> tuple[float, ...]:

@@ -7,6 +7,7 @@ several times what a small model takes. The coefficients are those of Tsitouras 
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -102,33 +103,41 @@ class Stepper:
         result, reached = self._result.data, self._result[:size].data
         (_, run), (_, find_slope) = self._step, self._first_slope
         allowed, wanted = size * tolerance**2, first_step
-        steps, shares = list[bytes](), list[float]()
+        # Only the steps that pass a fraction are kept, each with how many it passes.
+        steps, passed, ends, lengths = list[bytes](), list[int](), list[float](), list[float]()
         for piece in pieces:
             check_deadline()
             inputs.piece[:] = piece
             place_in[0] = place = 0.0
             find_slope()
-            for fraction in fractions:
-                tries = 0
-                while place < fraction:
-                    if (tries := tries + 1) > most_steps:
-                        return None
-                    remaining = math.ceil((1 - place) / wanted)  # equal steps leave no sliver at the end
-                    place_in[0] = place
-                    step_in[0] = step = (1 - place) / remaining
-                    run()
-                    squared = error_out[0] / allowed
-                    if squared <= 1:
-                        place = 1.0 if remaining == 1 else place + step
-                        y[:], slope[:] = reached, last_slope
-                    factor = _SAFETY * (squared + 1e-100) ** -0.1
-                    wanted = step * (min(factor, _MOST_FACTOR) if factor > _LEAST_FACTOR else _LEAST_FACTOR)
-                    if wanted < _SHORTEST:
-                        return None
-                steps.append(result.tobytes())
-                shares.append(1 - (place - fraction) / step)
+            tries = done = 0
+            while place < 1:
+                if (tries := tries + 1) > most_steps:
+                    return None
+                remaining = math.ceil((1 - place) / wanted)  # equal steps leave no sliver at the end
+                place_in[0] = place
+                step_in[0] = step = (1 - place) / remaining
+                run()
+                squared = error_out[0] / allowed
+                if squared <= 1:
+                    place = 1.0 if remaining == 1 else place + step
+                    y[:], slope[:] = reached, last_slope
+                    if place >= fractions[done]:
+                        earlier, done, tries = done, bisect_right(fractions, place), 0
+                        steps.append(result.tobytes())
+                        passed.append(done - earlier)
+                        ends.append(place)
+                        lengths.append(step)
+                factor = _SAFETY * (squared + 1e-100) ** -0.1
+                wanted = step * (min(factor, _MOST_FACTOR) if factor > _LEAST_FACTOR else _LEAST_FACTOR)
+                if wanted < _SHORTEST:
+                    return None
         taken = np.frombuffer(b"".join(steps)).reshape(len(steps), -1, size)
-        return _interpolated(taken, np.array(shares)) if len(fractions) > 1 else taken[:, 0]
+        if len(fractions) == 1:
+            return taken[:, 0]
+        last, length = np.array([ends, lengths]).repeat(passed, axis=1)
+        shares = 1 - (last.reshape(len(pieces), -1) - fractions).ravel() / length
+        return _interpolated(taken.repeat(passed, axis=0), shares)
 
 
 def _interpolated(steps: Array, shares: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -212,7 +212,9 @@ class _Prober:
         fractions = SAMPLES if e.of_kind("path") else np.array([0.0, 1.0])
         try:
             fixed = self._settled(policy)
-            control = on_calendar(e, fixed.numbers, policy.controls)
+            # The calendar is of time alone, so other initial states need no new survey.
+            dated = replace(fixed.numbers, initial=self._candidate.numbers.initial)
+            control = on_calendar(e, dated, policy.controls)
             response = respond(
                 e,
                 fixed.numbers,

@@ -13,6 +13,7 @@ from epicontrol.direct.collocation import coarse_solution, first_solution, from_
 from epicontrol.direct.diagnosis import nearest_feasible
 from epicontrol.direct.fallbacks.corners import from_rounded_corners
 from epicontrol.direct.fallbacks.sign_controls import with_sign_controls
+from epicontrol.direct.finishing import stagewise_from
 from epicontrol.direct.initial_guess import Start, straight_lines
 from epicontrol.direct.nlp import ipopt
 from epicontrol.direct.nlp.iterate import Iterate
@@ -28,6 +29,7 @@ _ROUGHLY_RIGHT = 1.0  # the local error of a state, over its size
 _MOST_FOLLOWED = 2
 _FINER_MESHES = (2, 3, 5, 7)  # by trial: each ends in the best way about one time in two
 _NEARLY_FEASIBLE = 1e-2
+_FAR_BETTER = 0.05  # of the cost: more than a coarse mesh or a slightly broken cap is worth
 # From so many states on, shooting is the quicker. Only collocation finds the exact switching times of linear
 # controls, so with those it is kept for longer.
 _MANY_STATES, _MANY_STATES_WITH_ARCS = 20, 50
@@ -55,7 +57,7 @@ def from_finer_steps(task: Task) -> Iterator[Lead]:
         yield with_sign_controls(task, Lead(task.setup, outcome))
 
 
-def from_coarse_solves(task: Task) -> Iterator[Lead]:
+def from_coarse_solves(task: Task) -> Iterator[Lead | Result]:
     """Brief solves on a coarse mesh, from several starts and with two barriers. The best of them go on.
 
     Which start and which barrier will do cannot be told beforehand, but each try is cheap.
@@ -74,8 +76,24 @@ def from_coarse_solves(task: Task) -> Iterator[Lead]:
         doubtful = estimate(found[coarse], coarse).errors.states.max() > _ROUGHLY_RIGHT
         return doubtful, task.problem.equations.sign * coarse.objective
 
-    for coarse in sorted(found, key=merit)[:_MOST_FOLLOWED]:
+    ranked = sorted(found, key=merit)[:_MOST_FOLLOWED]
+    if ranked and ranked[0].on_state_constraint.any() and (result := _staged_under_a_cap(task, ranked[0])):
+        yield result
+    for coarse in ranked:
         yield with_sign_controls(task, Lead(found[coarse], from_coarse(found[coarse], coarse)))
+
+
+def _staged_under_a_cap(task: Task, coarse: Iterate) -> Result | None:
+    """Where IPOPT has failed once to hold a state at its cap with a linear control, it nearly always goes on so.
+
+    The start is `coarse`, unless a descent has found a far better valley.
+    """
+    if not stagewise.applies(task.setup):
+        return None
+    cost, descended = task.problem.equations.sign * coarse.objective, _descended(task)
+    if descended and descended.cost < cost - _FAR_BETTER * abs(cost):
+        return stagewise.solve_stagewise(task.setup, descended)
+    return stagewise_from(task.setup, coarse)
 
 
 def _coarse_tries(task: Task) -> Iterator[tuple[Setup, Start, Mapping[str, Any]]]:

@@ -90,6 +90,7 @@ WARM = {
 }
 # The same where the barrier has to find the active bounds.
 PATIENT_WARM = {**WARM, "max_iter": 80}
+HASTY_WARM = {**WARM, "max_iter": 40}
 # From this many states on, factorising each interval's dense block is most of the work.
 MANY_STATES = 32
 _FOR_MANY_STATES = {"mumps_pivot_order": 5, "mumps_pivtol": 1e-6}  # METIS

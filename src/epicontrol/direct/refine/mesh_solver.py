@@ -50,7 +50,7 @@ def solve_on(setup: Setup, previous: Iterate, mesh: Mesh, tentative: bool = Fals
     outcome = solve_by_active_set(setup, guess)
     if outcome.solved and math.isclose(outcome.solved.objective, previous.objective, rel_tol=_NO_GAIN):
         return outcome  # if a state is negative, that is the error of a fast layer, which refining removes
-    if outcome.solved or (tentative and outcome.status == ipopt.INFEASIBLE):
+    if outcome.solved or setup.hasty or (tentative and outcome.status == ipopt.INFEASIBLE):
         return _unless_spurious(setup, outcome)
     guess = replace(guess, active_set_failures=guess.active_set_failures + 1)
     outcome = _unless_spurious(setup, solve_thoroughly(setup, guess, brief=tentative))
@@ -77,7 +77,8 @@ def solve_by_active_set(setup: Setup, guess: Iterate, brief: bool = False) -> Ou
         decided = np.zeros(nlp.nodal_variables.shape, dtype=bool)
         if guess.active_set_failures < _MOST_ACTIVE_SET_FAILURES:
             decided = _decide_bounds(nlp, law)
-        outcome = _run(setup, nlp, ipopt.WARM if brief or decided.any() else ipopt.PATIENT_WARM)
+        patient = ipopt.HASTY_WARM if setup.hasty else ipopt.PATIENT_WARM
+        outcome = _run(setup, nlp, ipopt.WARM if brief or decided.any() else patient)
         if not outcome.solved:
             return outcome
         law = control_law(setup, outcome.solved)

@@ -23,6 +23,7 @@ class Setup:
     nonnegative : gives the mask of the states that the model keeps from going negative. An iterate in which
         one does is spurious. It is a function since it is dear, and seldom needed.
     held_nonnegative : the states that get a bound at zero while the controls are steps.
+    hasty : another method is waiting, so IPOPT gets few iterations on each mesh, and no second try.
     restore : turns a candidate for `problem` into one for `target`.
     """
 
@@ -33,4 +34,5 @@ class Setup:
     budget: Budget
     nonnegative: Callable[[], Array] | None = None
     held_nonnegative: Array | None = None
+    hasty: bool = False
     restore: Callable[[Candidate], Candidate] = lambda candidate: candidate

@@ -10,7 +10,7 @@ from epicontrol.base.budget import Budget
 from epicontrol.base.errors import SolveError, Unsolved
 from epicontrol.direct.initial_guess import Start
 from epicontrol.direct.nlp.iterate import Iterate
-from epicontrol.direct.nlp.mesh import Mode, Phase
+from epicontrol.direct.nlp.mesh import Mesh, Mode, Phase
 from epicontrol.direct.nonnegative import nonnegative_states
 from epicontrol.direct.refine.error_estimates import estimate_errors
 from epicontrol.direct.refine.loop import Result, certified, estimate, within_limit
@@ -21,6 +21,7 @@ from epicontrol.direct.stagewise.newton import Minimum, minimise
 from epicontrol.direct.stagewise.program import Program
 from epicontrol.direct.stagewise.ramps import with_levels_as_controls, with_slopes_as_controls
 from epicontrol.direct.stagewise.stages import Stages
+from epicontrol.numerics.piecewise import Piecewise
 from epicontrol.verify.minimum import minimum_gap
 from epicontrol.verify.replay import SLACK
 
@@ -34,7 +35,7 @@ _MOST_ROUNDS, _MOST_UNSETTLED_ROUNDS = 100, 30
 # If the certificate's gap is so many times ours, only this share of it is blamed on where it shows.
 _DISAGREEMENT, _BLAME = 2.0, 0.1
 _SHARE_OF_TIME = 0.8  # of what is left, so that the ways after this one get their turn
-_MOST_HALVINGS = 2
+_MOST_ATTEMPTS = 6
 _HOPELESS = 100.0  # an error that no mesh will mend
 _WORTH_TRYING = 3.0  # times tol
 
@@ -97,13 +98,21 @@ def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
 def _minimum(
     stages: Stages, last: Iterate, plan: Plan, accuracy: float, damping: float, budget: Budget
 ) -> Minimum | None:
-    """On the planned mesh. If the states of `last` are too far off, from a simulation on a finer one."""
-    for _ in range(_MOST_HALVINGS + 1):
-        guess = last.on(within_limit(plan.mesh, budget, None))
+    """On the planned mesh. If its equations cannot be solved from `last`, from a simulation on a finer one."""
+    guess = last.on(within_limit(plan.mesh, budget, None))
+    for _ in range(_MOST_ATTEMPTS):
         if minimum := minimise(Program(stages, guess, plan.masses, plan.anchors, accuracy), damping, budget):
             return minimum
-        simulation = Start.following(last.problem, Start.of(last).policy)
-        if simulation is None:
+        if (rough := _simulated_on(guess, plan.mesh)) is None:
             break
-        last, plan = replace(last, states=simulation.states), plan.halved(last)
+        plan = plan.cut_where_rough(rough, last)
+        if (states := _simulated_on(guess, within_limit(plan.mesh, budget, None))) is None:
+            break
+        guess = replace(last.on(plan.mesh), states=states)
     return None
+
+
+def _simulated_on(iterate: Iterate, mesh: Mesh) -> Piecewise | None:
+    """The states under the iterate's controls, as polynomials of a high degree on `mesh`."""
+    simulation = Start.following(iterate.problem, Start.of(iterate.on(mesh)).policy)
+    return simulation.states.on(mesh.breaks) if simulation else None

@@ -11,16 +11,18 @@ from epicontrol.direct.nlp.mesh import Mesh
 from epicontrol.direct.refine.error_estimates import ErrorEstimates
 from epicontrol.direct.stagewise.rows import point_masses
 from epicontrol.dynamics.breakpoints import scheduled_breaks
+from epicontrol.dynamics.ode import SAMPLES
 from epicontrol.numerics.functions import Array
-from epicontrol.numerics.piecewise import cut_evenly, gauss
+from epicontrol.numerics.piecewise import Piecewise, cut_evenly, gauss
 from epicontrol.solution.constraints import violation
-from epicontrol.solution.sizes import control_sizes, cost_size
+from epicontrol.solution.sizes import control_sizes, cost_size, state_sizes
 
 # All of these were found by trial, on fed-batch reactors and on epidemics under caps.
 _ROUGHEST_STATES = 3e-4  # with larger errors, the iteration would chase them instead of the optimum
 _COST_SHARE = 0.1  # of the accuracy, for one interval's error in the cost
 _GAP_ORDER, _VIOLATION_ORDER = 4, 2.5  # each falls about like this power of the width
 _MARGIN, _MOST_PIECES = 1.3, 4
+_AMONG_THE_ROUGHEST = 0.03
 _UNSETTLED_MARGIN = 3.0
 # Two intervals are joined if each needs less than so many pieces, together they are less than this share
 # of the horizon, and the controls' squared misfit is less than this share of the accuracy.
@@ -40,9 +42,13 @@ class Plan(NamedTuple):
     def first(cls, guess: Iterate) -> Plan:
         return cls(guess.mesh, guess.masses, np.full(guess.mesh.count, _LEAST_ANCHOR))
 
-    def halved(self, last: Iterate) -> Plan:
-        mesh = self.mesh.with_breaks(cut_evenly(self.mesh.breaks, np.full(self.mesh.count, 2)))
-        return Plan(mesh, _masses_on(last, mesh), self.anchors.repeat(2))
+    def cut_where_rough(self, states: Piecewise, last: Iterate) -> Plan:
+        """Finer in the intervals where the mesh's polynomials miss the most of `states`."""
+        missed = np.abs(states.coefficients[:, self.mesh.degree + 1 :]) / state_sizes(states.at(SAMPLES))
+        roughness = missed.max(axis=(1, 2))
+        cuts = np.where(roughness >= _AMONG_THE_ROUGHEST * roughness.max(), _MOST_PIECES, 1)
+        mesh = self.mesh.with_breaks(cut_evenly(self.mesh.breaks, cuts))
+        return Plan(mesh, _masses_on(last, mesh), self.anchors.repeat(cuts))
 
 
 def next_plan(

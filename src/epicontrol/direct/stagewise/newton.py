@@ -18,11 +18,11 @@ from epicontrol.direct.stagewise.subproblem import Model, Step, best_step
 from epicontrol.numerics.functions import Array
 
 _MOST_ITERATIONS = 8  # then the mesh is looked at again
-_SETTLED, _NO_SAVING = 0.2, 0.05  # of the accuracy: what the choices could save, and what the next step would
+_SETTLED, _NO_SAVING = 1.0, 0.2  # of the accuracy: what the choices could save, and what the next step would
 _MOST_REJECTIONS, _SHORTER = 8, 0.3
 _ACCEPTED, _GOOD = 0.01, 0.5  # of the saving that the model expects
 _EASING, _STIFFENING, _LEAST_DAMPING = 3.0, 10.0, 1e-7
-_STATE_ACCURACY, _FINEST = 1e-6, 1e-12  # of the accuracy, and at the most
+_STATE_ACCURACY, _FINEST = 1e-4, 1e-12  # of the accuracy, and at the most
 _MERIT_ROUNDING = 1e-13
 _KEPT = 0.1  # of its planned distance from a bound, whatever the feedback asks for
 
@@ -49,28 +49,21 @@ def minimise(program: Program, damping: float, budget: Budget) -> Minimum | None
         None,
         False,
     )
-    for iteration in range(_MOST_ITERATIONS + 1):
+    slopes = stages.slopes(course)
+    for _ in range(_MOST_ITERATIONS):
         budget.require_time()
-        slopes = stages.slopes(course)
-        prices = program.prices(course, slopes, multipliers)
-        unsettled = program.unsettled(course, prices)
-        if iteration == _MOST_ITERATIONS:
-            break
         budget.counts["iterations"] += 1
-        model = program.model(
-            course,
-            slopes,
-            prices if gains is None else program.prices(course, slopes, multipliers, gains),
-        )
+        model = program.model(course, slopes, program.prices(course, slopes, multipliers, gains))
         step = best_step(model, program.barrier, multipliers, damping)
-        converged = (
-            step is not None
-            and unsettled.sum() < _SETTLED * program.accuracy
-            and step.saving < _NO_SAVING * program.accuracy
-        )
+        if step is not None and step.saving < _NO_SAVING * program.accuracy:
+            unsettled = program.unsettled(course, program.prices(course, slopes, multipliers))
+            converged = unsettled.sum() < _SETTLED * program.accuracy
         if converged or not (taken := _taken(program, course, slopes, model, step, multipliers)):
             break
         course, multipliers, gains, damping = taken
+        slopes = stages.slopes(course)
+    prices = program.prices(course, slopes, multipliers)
+    unsettled = program.unsettled(course, prices)
     return Minimum(program.iterate(course, prices, multipliers), unsettled[:-1], damping, converged)
 
 

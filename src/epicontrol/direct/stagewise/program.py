@@ -23,6 +23,7 @@ from epicontrol.verify.minimum import LEAST_CURVATURE
 
 _PUSH, _CLOSEST = 0.1, 1e-4  # times the accuracy: how far from a bound a choice starts, and stays
 _TRACE = 1e-4  # of its size: below this, a state's changes are not taken relative to its value
+_UNCOUPLING = 3.0  # times the least curvature that makes a control and its interval's width convex together
 _POWER = 6  # of a width, in its anchor: an interval's error grows about so fast
 
 
@@ -31,11 +32,13 @@ class Prices(NamedTuple):
 
     outputs, ends : the weights of the point function's and the end function's outputs.
     gradient : of the Lagrangian in each ξ. In the carried part that is the costate.
+    switching : its part in the controls' coefficients, without their bounds' multipliers.
     """
 
     outputs: Array
     ends: Array
     gradient: Array
+    switching: Array
 
 
 class Program:
@@ -112,7 +115,7 @@ class Program:
             by_states.shape
         )
         ends[len(ends) - len(s.moving_initial) :] = gradient[0, s.moving_initial]
-        return Prices(outputs, ends, gradient)
+        return Prices(outputs, ends, gradient, (gradient - pressures.unknowns)[:-1, s.coefficients])
 
     def unsettled(self, course: Course, prices: Prices) -> Array:
         """What each stage's controls, and last the constants, could still save on this mesh.
@@ -140,6 +143,10 @@ class Program:
         gradient[:-1, times_of] += (self._anchors * (growth - 1) / _POWER)[:, None] * widening
         firmness = self._anchors * ((_POWER - 1) * growth + 1) / _POWER
         hessian[:-1, times_of, times_of] += firmness[:, None, None] * squared
+        # A control that still has a slope gains more in a wider interval. That is a saddle, and damping
+        # it away would slow all other intervals too. The term vanishes at an optimum, or meets a bound.
+        own = np.arange(s.size)[s.coefficients]
+        hessian[:-1, own, own] += _UNCOUPLING * prices.switching**2 / firmness[:, None]
 
         # A positive state counts by the share of itself by which it changes. That keeps a step short where
         # a substrate runs out, or an epidemic is still small, and leaves it long elsewhere.

@@ -26,6 +26,7 @@ _MOST_CORRECTIONS, _MOST_FIRST_CORRECTIONS = 12, 40  # after a step, which could
 _GOOD_CONTRACTION = 0.1  # while each correction is below this share of the last, the slopes are kept
 _ROUNDING = 1e-10  # where the corrections stop falling, they may be this large
 _ASTRAY = 10.0  # times the size of a state
+_INVERTED_WHOLE = 12  # rows
 _NARROWEST = 0.2  # of its width, to which one step may shrink an interval
 
 
@@ -162,7 +163,7 @@ class Stages:
             by_states[:, own, own] -= of_rates[:, node, :, self.x]
         by_unknowns = of_rates @ self._inputs
         by_unknowns[..., self.x] -= self._differences[:, :1, None] * np.eye(states)
-        inverse, inputs = np.linalg.inv(by_states), np.tile(self._inputs, (count, 1, 1, 1))
+        inverse, inputs = _inverted(by_states, states), np.tile(self._inputs, (count, 1, 1, 1))
         inputs[:, :, self.x] = (inverse @ by_unknowns.reshape(count, -1, self.size)).reshape(
             by_unknowns.shape
         )
@@ -214,6 +215,26 @@ class Policy(NamedTuple):
     gains: Array
     room: Array
     length: float
+
+
+def _inverted(matrices: Array, block: int) -> Array:
+    """The inverses of a stack of matrices, which are made of square blocks of this size.
+
+    LAPACK inverts ten times as slowly as it multiplies, so large ones are taken in halves.
+    """
+    size = matrices.shape[1]
+    if size <= max(block, _INVERTED_WHOLE):
+        return np.linalg.inv(matrices)
+    first, second = slice(half := size // block // 2 * block), slice(half, size)
+    leading = _inverted(matrices[:, first, first], block)
+    across, down = leading @ matrices[:, first, second], matrices[:, second, first] @ leading
+    inverse = np.empty_like(matrices)
+    inverse[:, second, second] = trailing = _inverted(
+        matrices[:, second, second] - down @ matrices[:, first, second], block
+    )
+    inverse[:, first, second], inverse[:, second, first] = -across @ trailing, (lower := -trailing @ down)
+    inverse[:, first, first] = leading - across @ lower
+    return inverse
 
 
 def _continued_below_zero(problem: Formulation, nonnegative: Array) -> Formulation:

@@ -10,7 +10,7 @@ from epicontrol.direct.stagewise import sweeps
 from epicontrol.numerics.functions import Array
 
 _MOST_NEWTON_STEPS = 8
-_SETTLED = 0.1  # of what the steps so far have saved
+_SETTLED = 0.3  # of what the steps so far have saved
 _STIFFENING, _MOST_STIFFENINGS = 4.0, 30
 _LENGTHS = 0.3 ** np.arange(6)
 _SUFFICIENT = 1e-2  # Armijo's share of the expected saving

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from epicontrol.numerics.functions import Array, call
+from epicontrol.numerics.functions import Array, call, clipped
 
 
 class Law(NamedTuple):
@@ -65,40 +65,45 @@ def forward(
 
 @lru_cache(maxsize=2)
 def _chains(carried: int, size: int, count: int) -> list[ca.Function]:
-    return [
-        stage.mapaccum(count) for stage in (_backward_stage(carried, size), _forward_stage(carried, size))
-    ]
+    stages = _backward_stage(carried, size), _forward_stage(carried, size)
+    return [stage.mapaccum(count, {"base": -1}) for stage in stages]  # unrolled, which is quickest to build
 
 
 @cache
 def _backward_stage(carried: int, size: int) -> ca.Function:
-    # NumPy's rows are CasADi's columns, so the transition and the gains are transposed here.
-    later, own = ca.SX.sym("later", 1 + carried, 1 + carried), ca.SX.sym("own", 1 + size, 1 + size)
-    transposed = ca.SX.sym("transition", size, carried)
-    extended = ca.diagcat(1, transposed)
-    total = _symmetric(own + extended @ later @ extended.T)
-    gains, pivots = ca.SX.zeros(1 + size, size - carried), []
+    # NumPy's rows are CasADi's columns, so the transition and the gains are transposed here. Products of
+    # matrices take a seventh of the time in MX that they take in SX.
+    later, own = ca.MX.sym("later", 1 + carried, 1 + carried), ca.MX.sym("own", 1 + size, 1 + size)
+    transposed = ca.MX.sym("transition", size, carried)
+    extended = ca.densify(ca.diagcat(1, transposed))
+    total = ca.mac(extended @ later, extended.T, own)
+    gains, pivots = [], []
     for last in range(size, carried, -1):  # Gaussian elimination of the choices
-        gain = -total[:last, last] / total[last, last]
-        gains[:last, last - carried - 1] = gain
         pivots.append(total[last, last])
-        total = _symmetric(total[:last, :last] + gain @ total[last, :last])
-    return ca.Function("backward", [later, own, transposed], [total, gains, ca.vcat(pivots)])
+        coupling = total[:, last] * (np.arange(1 + size) < last)
+        gains.append(coupling * (-1 / pivots[-1]))
+        total = ca.mac(gains[-1], coupling.T, total)
+    total = total[: 1 + carried, : 1 + carried]
+    outputs = [(total + total.T) / 2, ca.hcat(gains[::-1]), ca.vcat(pivots)]
+    return ca.Function("backward", [later, own, transposed], outputs)
 
 
 @cache
 def _forward_stage(carried: int, size: int) -> ca.Function:
-    y, drift, length = ca.SX.sym("y", carried), ca.SX.sym("drift", carried), ca.SX.sym("length")
-    gains, transposed = ca.SX.sym("gains", 1 + size, size - carried), ca.SX.sym("transition", size, carried)
-    lower, upper = ca.SX.sym("lower", size - carried), ca.SX.sym("upper", size - carried)
-    known = ca.vertcat(length, y)
-    for choice in range(size - carried):
-        wanted = ca.dot(gains[: known.numel(), choice], known)
-        known = ca.vertcat(known, ca.fmin(ca.fmax(wanted, lower[choice]), upper[choice]))
+    choices = size - carried
+    y, drift, length = ca.MX.sym("y", 1, carried), ca.MX.sym("drift", 1, carried), ca.MX.sym("length")
+    gains, transposed = ca.MX.sym("gains", 1 + size, choices), ca.MX.sym("transition", size, carried)
+    lower, upper = ca.MX.sym("lower", choices), ca.MX.sym("upper", choices)
+    wanted = ca.horzcat(length, y, np.zeros((1, choices))) @ gains
+    own = ca.horzcat(y, _clipped_in_turn(choices)(wanted, gains[1 + carried :, :], lower, upper))
     inputs = [y, gains, length, lower, upper, transposed, drift]
-    return ca.Function("forward", inputs, [transposed.T @ known[1:] + drift, known[1:]])
+    return ca.Function("forward", inputs, [ca.mac(own, transposed, drift), own])
 
 
-def _symmetric(matrix: ca.SX) -> ca.SX:
-    """Only the upper triangle is computed."""
-    return ca.triu2symm(ca.triu(matrix))
+def _clipped_in_turn(choices: int) -> ca.Function:
+    """Each choice is what is wanted, plus its answer to the earlier ones, within its bounds."""
+    wanted, answers = ca.SX.sym("wanted", 1, choices), ca.SX.sym("answers", choices, choices)
+    lower, upper, chosen = ca.SX.sym("lower", choices), ca.SX.sym("upper", choices), ca.SX.zeros(1, choices)
+    for index in range(choices):
+        chosen[index] = clipped(wanted[index] + chosen @ answers[:, index], lower[index], upper[index])
+    return ca.Function("clipped", [wanted, answers, lower, upper], [chosen])
