@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, minimize_scalar
 from support import models
 
 import epicontrol as ec
 from epicontrol.direct import collocation, finishing, solver
 from epicontrol.direct.fallbacks import strategies
-from epicontrol.direct.nlp.ipopt import Outcome
 from epicontrol.direct.stagewise import sweeps
 from epicontrol.direct.stagewise.loop import solve_stagewise
+from epicontrol.direct.stagewise.stages import _inverted
 from epicontrol.numerics.piecewise import Piecewise
 
 
@@ -100,20 +100,19 @@ def test_a_substrate_that_is_nearly_used_up():
     )
 
 
-def test_many_arcs_get_one_brief_reading(monkeypatch):
+def test_the_arcs_get_one_hasty_reading(monkeypatch):
     """x follows cos t, but where that is too steep it goes straight through each zero, for a time 2 b."""
-    limit, crossings, briefly = 0.9, 12, []
+    limit, crossings, hastily = 0.9, 12, []
     b = brentq(lambda b: math.sin(b) - limit * b, 0.1, 2)
     each = 2 * quad(lambda t: (limit * t - math.sin(t)) ** 2, 0, b)[0]
 
-    def failing(setup, guess, brief=False):
-        briefly.append(brief)
-        return Outcome(None, "Maximum_Iterations_Exceeded")
+    def failing(stepped):
+        hastily.append(stepped.setup.hasty)
 
-    monkeypatch.setattr(finishing, "solve_by_active_set", failing)
+    monkeypatch.setattr(finishing, "_reading", failing)
     problem = models.scalar("u", "(x - cos(t))^2", x=1, u=[-limit, limit], end=crossings * math.pi)
     assert ec.solve(problem, tol=1e-4).objective == pytest.approx(crossings * each, rel=1e-4)
-    assert briefly == [True]
+    assert hastily == [True]
 
 
 def test_at_a_limit_an_unfinished_result_is_still_the_best_found(monkeypatch):
@@ -137,7 +136,7 @@ def test_ringing_steps_are_averaged_for_the_start(monkeypatch):
         steps = collocation.first_solution(task.setup, task.starts.best).solved
         steps = steps.on(steps.mesh.with_breaks(np.linspace(0, 2, 121)))
         rings = Piecewise(steps.mesh.breaks, np.resize([0.0, 1.0, 1.0], (120, 1, 1)))
-        yield finishing._stagewise_from(task.setup, replace(steps, controls=rings))
+        yield finishing.stagewise_from(task.setup, replace(steps, controls=rings))
 
     def noting(setup, start):
         starts.append(start)
@@ -162,3 +161,34 @@ def test_a_limit_on_the_rate_under_a_cap():
     control, cap = {"min": 0, "max": 5, "rate": 2}, {"path": ["x <= 1"]}
     problem = models.scalar("1 + t^2/4 - u", "u*exp(-t)", u=control, end=3, constraints=cap)
     assert ec.solve(problem, max_intervals=200).objective == pytest.approx(rising + riding, rel=1e-6)
+
+
+def test_an_inverse_in_halves():
+    matrices = np.random.default_rng(0).normal(size=(3, 35, 35)) + 10 * np.eye(35)
+    assert _inverted(matrices, 7) @ matrices == pytest.approx(np.tile(np.eye(35), (3, 1, 1)), abs=1e-12)
+
+
+def test_an_epidemic_under_two_caps_goes_from_a_coarse_mesh_to_the_stages(monkeypatch):
+    """SciPy confirms the cost and the caps."""
+    rates = {"1": 0.2, "2": 0.6}
+    states, dynamics = {}, {}
+    for k, rate in rates.items():
+        infection = f"(1 - u)*0.65*s{k}*i{k}"
+        states |= {f"s{k}": 1 - 1e-5, f"e{k}": 1e-5, f"i{k}": 0}
+        dynamics |= {f"s{k}": f"-{infection}", f"e{k}": f"{infection} - {rate}*e{k}"}
+        dynamics |= {f"i{k}": f"{rate}*e{k} - 0.3*i{k}"}
+    tables = {"time": {"end": 180}, "states": states, "controls": {"u": [0, 0.8]}, "dynamics": dynamics}
+    tables |= {"objective": {"running": "u"}, "constraints": {"path": ["i1 <= 0.03", "i2 <= 0.03"]}}
+    monkeypatch.setattr(strategies, "from_coarse", lambda *_: pytest.fail("IPOPT was tried again"))
+    monkeypatch.setattr(solver, "strategies_for", lambda task: [strategies.from_coarse_solves])
+    solution = ec.solve(models.from_text(models.toml(**tables)), tol=1e-4)
+
+    def slopes(t, y):
+        u, (s, e, i) = solution.control("u")(t), y[:6].reshape(3, 2)
+        infection, onset = (1 - u) * 0.65 * s * i, np.array([0.2, 0.6]) * e
+        return [*-infection, *(infection - onset), *(onset - 0.3 * i), u]
+
+    first = [1 - 1e-5, 1 - 1e-5, 1e-5, 1e-5, 0, 0, 0]
+    y = solve_ivp(slopes, (0, 180), first, rtol=1e-7, atol=1e-12, max_step=0.25).y
+    assert y[-1, -1] == pytest.approx(solution.objective, rel=1e-4)
+    assert y[4:6].max() == pytest.approx(0.03, rel=2e-3)

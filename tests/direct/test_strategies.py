@@ -62,7 +62,7 @@ def test_a_very_stiff_model():
 
 
 def test_ramps_stand_in_where_nothing_else_finds_the_arcs(monkeypatch):
-    monkeypatch.setattr(finishing, "_stagewise_from", lambda setup, rough: None)
+    monkeypatch.setattr(finishing, "stagewise_from", lambda setup, rough: None)
     monkeypatch.setattr(finishing, "_MOST_READINGS", 0)
     solution = ec.solve(models.tracking())
     assert solution.objective == pytest.approx(2 / 9, rel=1e-6)

@@ -73,3 +73,26 @@ def test_it_says_where_it_does_not_apply(problem, words):
 def test_a_singular_arc_is_never_passed_off_as_converged():
     with pytest.raises(ec.SolveError):
         ec.solve(models.tracking(), "indirect", time_limit=5)
+
+
+def test_a_weight_so_small_that_the_control_switches_abruptly():
+    """In real units, the weight on u² is nothing beside the cost that is linear in u."""
+    text = models.SIR.replace("990", "9.9e7").replace("I = 10", "I = 1e6")
+    problem = models.from_text(text.replace("A1*I + 20*B*u1^2/2", "I + 0.3*u1*S + 3*u1^2"))
+    solution = ec.solve(problem, "indirect")
+    assert solution.objective == pytest.approx(ec.solve(problem).objective, rel=2e-6)
+    assert solution.statistics["intervals"] < 40
+
+
+def test_two_like_controls_whose_minimum_jumps():
+    """While c = 2 - t exceeds 1, one control does all the work, at 1/2. Then they share it, at c/(1 + c)."""
+    problem = models.from_text(
+        """
+        time.end = 2
+        states.x = 0
+        controls = { u = [0, 1], v = [0, 1] }
+        dynamics.x = "(2 - t)*(1 - u)*(1 - v)"
+        objective = { running = "(u^2 + v^2)/2", terminal = "x" }
+        """
+    )
+    assert ec.solve(problem, "indirect").objective == pytest.approx(1.5 - math.log(2), rel=1e-6)

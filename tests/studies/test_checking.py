@@ -6,6 +6,8 @@ from support import models
 
 import epicontrol as ec
 from epicontrol.numerics.piecewise import Piecewise
+from epicontrol.studies import checking
+from epicontrol.verify.pontryagin import Measure
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -79,3 +81,28 @@ def test_check_refuses_a_constant_outside_its_range():
     problem = reaching(1)
     found = ec.check(problem, solution=replace(ec.solve(reaching(5)), problem=problem))
     assert "p = 1.5 is not a value that the problem allows" in found.summary
+
+
+def test_curves_that_differ_under_one_cost_are_solved_more_sharply(monkeypatch):
+    asked = []
+
+    def blunt(problem, method, tol, **options):
+        """The first direct result has the right cost, and states that are a thousandth off."""
+        asked.append((method, tol))
+        found = ec.solve(problem, method, tol, **options)
+        states = Piecewise(found._states.breaks, 1.001 * found._states.coefficients)
+        return replace(found, _states=states) if len(asked) == 1 else found
+
+    monkeypatch.setattr(checking, "solve", blunt)
+    found = ec.check(models.from_text(models.SIR))
+    assert found.agree
+    assert asked == [("direct", 1e-6), ("indirect", 1e-6), ("direct", pytest.approx(1e-8))]
+    assert found.differences["states"].tolerance == pytest.approx(1e-4)
+
+
+def test_a_difference_in_the_states_alone_decides_nothing():
+    found = ec.check(models.from_text(models.SIR))
+    apart = replace(found, differences=found.differences | {"states": Measure(5e-3, 1e-4)})
+    assert apart.agree is None
+    assert "states differ by 5e-03" in apart.summary
+    assert replace(apart, differences=apart.differences | {"controls": Measure(1, 1e-3)}).agree is False

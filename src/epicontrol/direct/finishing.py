@@ -18,6 +18,7 @@ from epicontrol.direct.refine.missing_arcs import with_missing_arc
 from epicontrol.direct.refine.phases import phased_mesh, sharpened
 from epicontrol.direct.refine.setup import Setup
 from epicontrol.direct.stagewise import loop as stagewise
+from epicontrol.dynamics.switches import corners_of
 from epicontrol.numerics.piecewise import Piecewise
 
 _ARC_ACCURACY = 1e-3  # with states less accurate than this, the arcs mean nothing
@@ -114,8 +115,10 @@ def _from_steps(setup: Setup, steps: Iterate) -> Iterator[Result | None]:
     # Phases stretch the mesh, and a limit on a rate knows only fixed times.
     readings = 0 if steps.mesh.has(Mode.STEADY).any() else _MOST_READINGS
     # IPOPT finds the phases at once or only after long, and the stagewise method needs none.
-    stepped = estimate(replace(setup, hasty=stagewise.applies(setup)), steps)
-    if stepped.setup.hasty:
+    # But it needs smooth equations to be quick.
+    hasty = stagewise.applies(setup) and not corners_of(setup.problem.equations)
+    stepped = estimate(replace(setup, hasty=hasty), steps)
+    if hasty:
         if readings:
             stepped = refine_roughly(stepped, _ARC_ACCURACY)
             yield _reading(stepped)
@@ -131,6 +134,8 @@ def _from_steps(setup: Setup, steps: Iterate) -> Iterator[Result | None]:
         stepped = refine_roughly(stepped, _ARC_ACCURACY)
         yield _reading(stepped)
     steps = stepped.iterate
+    if not hasty:
+        yield stagewise_from(setup, steps)
     # Ramps follow singular and constrained arcs an order better than steps, and need no reading.
     modes = tuple(Mode.RAMP if mode is Mode.STEP else mode for mode in steps.mesh.phases[0].modes)
     mesh = Mesh.single(min(setup.options.degree, _RAMP_DEGREE), steps.mesh.breaks, Phase(modes))

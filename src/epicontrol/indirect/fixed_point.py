@@ -23,8 +23,10 @@ _, _QUADRATURE_WEIGHTS = lobatto(len(SAMPLES))
 # All by trial.
 _MOST_STEPS = 400
 _STALLED_AFTER = 60  # steps without a better sweep
+_CREEPING, _CREPT_AFTER = 1e-2, 6  # and fewer of them, once the relaxation is so small
 _MERIT_NOISE = 20  # merits within this many times the integrators' accuracy cannot be told apart
 _SATURATED_WEIGHT = 1e-2  # a target beyond its bound does not move the control, so it counts for little
+_STEEP = 1e-2  # a target is steep if it crosses the control's range in less than this share of the horizon
 _MEMORY = 12  # earlier sweeps that are mixed
 _RANK_CUTOFF = 1e-7  # late sweeps are nearly dependent; smaller singular values are dropped
 _MIXED_LENGTHS = (1.0, 0.3)  # the shares of a mixed step that are tried
@@ -46,13 +48,27 @@ class Iterate:
     relaxation: float = 1.0
 
     @cached_property
+    def _control_sizes(self) -> Array:
+        numbers = self.passes.problem.numbers
+        return control_sizes(numbers, np.clip(self.sweep.wanted, numbers.lower, numbers.upper))
+
+    @cached_property
     def target_sizes(self) -> Array:
-        """What a change in each target is relative to: shape (controls,)."""
-        numbers, minimiser = self.passes.problem.numbers, self.passes.system.minimiser
-        sizes = control_sizes(numbers, np.clip(self.sweep.wanted, numbers.lower, numbers.upper))
-        if minimiser is None:
-            return sizes
-        return np.where(minimiser.bang_bang, positive_or(peak(self.sweep.wanted)), sizes)
+        """What a change in each target is relative to: shape (panels, controls).
+
+        Where a target is steep, a change in it only shifts the time at which the control switches.
+        """
+        wanted, breaks, minimiser = self.sweep.wanted, self.sweep.forward.breaks, self.passes.system.minimiser
+        swings = np.ptp(wanted, axis=1) * (_STEEP * breaks[-1] / np.diff(breaks))[:, None]
+        sizes = np.maximum(self._control_sizes, np.minimum(swings, peaks := peak(wanted)))
+        return sizes if minimiser is None else np.where(minimiser.bang_bang, positive_or(peaks), sizes)
+
+    @property
+    def switches_abruptly(self) -> bool:
+        """Whether a control is bang-bang, or has so small a weight that it might as well be."""
+        return self.passes.system.has_bang_bang or bool(
+            (self.target_sizes > self._control_sizes / _STEEP).any()
+        )
 
     @cached_property
     def saturated(self) -> Array:
@@ -74,7 +90,7 @@ class Iterate:
     def norm_weights(self) -> Array:
         """Weights, shaped as the targets, that turn the plain norm of a change into its relative L² norm."""
         spans = np.sqrt(np.outer(np.diff(self.sweep.forward.breaks), _QUADRATURE_WEIGHTS))[..., None]
-        return spans * np.where(self.saturated, _SATURATED_WEIGHT, 1.0)[:, None] / self.target_sizes
+        return spans * (np.where(self.saturated, _SATURATED_WEIGHT, 1.0) / self.target_sizes)[:, None]
 
 
 def converge(present: Iterate, goal: float, budget: Budget) -> Iterate:
@@ -87,7 +103,7 @@ def converge(present: Iterate, goal: float, budget: Budget) -> Iterate:
             return present
         if residual < best_residual or _is_cheaper(present.passes, present.sweep.forward, best.forward):
             best, best_residual, best_step = present.sweep, residual, step
-        if step - best_step > _STALLED_AFTER:
+        if step - best_step > (_STALLED_AFTER if present.relaxation > _CREEPING else _CREPT_AFTER):
             break
         budget.require_time()
         budget.counts["iterations"] += 1

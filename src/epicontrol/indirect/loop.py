@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ _MOST_ROUNDS = 24
 _LOOSE_GOAL = 1e-3  # of the first rounds, which only find the shape of the control
 _INTERPOLATION_NOISE = 1e-10  # smaller interpolation errors cannot be measured
 _FAR_TOO_COARSE = 30  # panels whose error is this many times the goal are cut again before any sweep
+_HELPED = 0.5  # finer panels have helped if the error falls to this share
 _ROUGH_BUT_USABLE = 100  # after the last round, an error of this many times `tol` is left to verification
 _MOST_SWITCHES = 40  # for each control; more than that is chattering
 # The integrators' accuracy as a share of the goal. A steep switch magnifies their noise.
@@ -44,8 +46,17 @@ class Outcome(NamedTuple):
     failure: str = ""
 
 
-def run_sweeps(problem: Formulation, system: System, guess: Guess, budget: Budget) -> Outcome:
-    """Solve `system` by sweeps. Raises `SolveError` if they do not apply, or break down."""
+def run_sweeps(
+    problem: Formulation,
+    system: System,
+    guess: Guess,
+    budget: Budget,
+    will_do: Callable[[Iterate], bool] = lambda iterate: False,
+) -> Outcome:
+    """Solve `system` by sweeps. Raises `SolveError` if they do not apply, or break down.
+
+    `will_do` is asked once finer panels or more sweeps no longer help, as where the minimiser of H jumps.
+    """
     if problem.equations.of_kind("path") and system.limits is None:
         raise not_applicable("a sweep cannot find the multiplier of a path constraint")
     if problem.numbers.restricted.any():
@@ -53,21 +64,25 @@ def run_sweeps(problem: Formulation, system: System, guess: Guess, budget: Budge
     if problem.free:
         raise not_applicable(f"a sweep cannot optimise {', '.join(problem.free)}")
     try:
-        return _refine(first_iterate(problem, system, guess), budget)
+        outcome = _refine(first_iterate(problem, system, guess), budget, will_do)
     except IntegrationError:
         raise broke_down() from None
+    return Outcome(outcome.iterate) if outcome.failure and will_do(outcome.iterate) else outcome
 
 
-def _refine(iterate: Iterate, budget: Budget) -> Outcome:
+def _refine(iterate: Iterate, budget: Budget, will_do: Callable[[Iterate], bool]) -> Outcome:
     """Each round estimates the panels' errors, makes new panels if need be, and converges on them."""
     tol = budget.tol
-    goal, converged = max(tol, _LOOSE_GOAL), False
+    goal, converged, earlier_error = max(tol, _LOOSE_GOAL), False, np.inf
     for _ in range(_MOST_ROUNDS):
         errors = panels.interpolation_errors(iterate)
         if converged:
             if goal <= tol and errors.max() <= max(tol, _INTERPOLATION_NOISE):
                 return Outcome(iterate)
+            if goal <= tol and errors.max() > _HELPED * earlier_error and will_do(iterate):
+                return Outcome(iterate)
             goal = tol
+        earlier_error = errors.max()
         iterate = _with_accuracy_for(iterate, goal)
         kinks = panels.kinks(iterate, tol)
         if _is_chattering(iterate.passes.problem, kinks):
@@ -77,7 +92,7 @@ def _refine(iterate: Iterate, budget: Budget) -> Outcome:
             if len(breaks) > budget.max_intervals + 1:
                 return out_of_panels(iterate, budget)
             iterate = panels.moved_to(iterate, breaks)
-            if not converged and _largest_error(iterate) > _FAR_TOO_COARSE * goal:
+            if not converged and _FAR_TOO_COARSE * goal < _largest_error(iterate) < _HELPED * earlier_error:
                 continue
         iterate, converged = converge_with_constraints(iterate, goal, budget)
         if not converged and _largest_error(iterate) <= goal:
@@ -92,7 +107,7 @@ def _largest_error(iterate: Iterate) -> float:
 
 
 def _with_accuracy_for(iterate: Iterate, goal: float) -> Iterate:
-    margin = _BANG_BANG_MARGIN if iterate.passes.system.has_bang_bang else _SMOOTH_MARGIN
+    margin = _BANG_BANG_MARGIN if iterate.switches_abruptly else _SMOOTH_MARGIN
     accuracy = max(margin * min(goal, _LOOSE_GOAL), _BEST_ACCURACY)
     return replace(iterate, passes=iterate.passes.with_accuracy(accuracy, iterate.sweep))
 

@@ -25,6 +25,7 @@ _LEVELS_OUT_AT = 2  # sizes of the control beyond its bound
 _NEWTON_STEPS, _HALVINGS = 60, 30
 _LAST_STEP = 1e-12  # relative to the control's size
 _OFF_THE_BOUND = 1e-9  # relative; the curvature of u^1.5, say, is infinite on the bound itself
+_TILT = 1e-6  # relative
 _ROUNDING = 1e-14  # a relative rise in H below this is none
 _JUST_INSIDE = 1e-100  # gives abs(u) and sqrt(u) their one-sided slopes at zero
 _NOT_ZERO = 1e-300
@@ -146,6 +147,8 @@ class Minimiser:
         size = positive_or(np.where(np.isfinite(self._width), self._width, np.maximum(peak(u), 1.0)))
         undefined = ~np.isfinite(self._value(points, u) + self._slopes(points, u).slope.sum(axis=1))
         u[undefined] = self._problem.numbers.controls_at(0.5)
+        # Two like controls can sit on a saddle of H. Rounding would send each point down another side of it.
+        u = np.clip(u + _TILT * size * np.arange(len(size)) * self._can_move, self._lower, self._upper)
         value = self._value(points, u)
         for _ in range(_NEWTON_STEPS):
             step = self._newton_step(points, u, size)

@@ -23,11 +23,15 @@ _MOST_STARTS = 3  # by trial
 def solve_indirect(given: Problem, budget: Budget, guess: Guess, local: bool = False) -> Solution:
     """Sweep, and verify the result. If verification finds a better control, start again from that."""
     problem = formulation_of(given)
+
+    def will_do(iterate: Iterate) -> bool:
+        return not _verify(Outcome(iterate), budget, local=True).failure
+
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STARTS):
             with budget.phase("build"):
                 system = derived_system(problem)
-            outcome = run_sweeps(problem, system, guess, budget)
+            outcome = run_sweeps(problem, system, guess, budget, will_do)
             certificate = _verify(outcome, budget, local)
             if certificate.better is None:
                 break

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from epicontrol.verify.pontryagin import Measure
 # A sweep that has not converged after its `sweep_seconds`, or this many times the direct solve, is not going
 # to.
 _SWEEP_TIME_RATIO = 30
+_SHARPER, _SHARPEST = 1e-2, 1e-10
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,10 +49,14 @@ class Check:
 
     @property
     def agree(self) -> bool | None:
-        """False if any difference or condition is out of tolerance; None if a method gave no solution."""
-        if not all(measure.passed for measure in (*self.differences.values(), *self.conditions.values())):
+        """False if a difference or a condition is out of tolerance; None if a method gave no solution.
+
+        None too if only the states differ. Each method's states are verified for its own control, so they
+        then hang on details of the control that the cost does not decide.
+        """
+        if _failed(self.conditions) or set(_failed(self.differences)) - {"states"}:
             return False
-        return True if self.differences else None
+        return True if self.differences and not _failed(self.differences) else None
 
     @property
     def wrong(self) -> tuple[str, ...]:
@@ -74,7 +79,7 @@ class Check:
             return f"The direct method found no solution: {self.direct}"
         if self._failure:
             return f"The solution is not verified: {self._failure}."
-        if failed := [name for name, measure in self.conditions.items() if not measure.passed]:
+        if failed := _failed(self.conditions):
             return f"The solution and Pontryagin's conditions disagree: {', '.join(failed)}."
         if isinstance(self.indirect, SolveError):
             reason = str(self.indirect).removesuffix(" Use the direct method.")
@@ -84,8 +89,12 @@ class Check:
             return f"The direct solution meets Pontryagin's conditions. The sweep {outcome} ({reason})."
         if self.agree:
             return "The direct and the indirect method agree."
-        failed = [name for name, measure in self.differences.items() if not measure.passed]
-        hint = ""
+        if self.agree is None:
+            return (
+                "The direct and the indirect method agree in the cost, the controls and the costates. Their "
+                f"states differ by {self.differences['states'].value:.0e}: the cost is too flat to fix them."
+            )
+        failed, hint = _failed(self.differences), ""
         if "objective" in failed:
             sign = formulation_of(self.problem).equations.sign
             better = min(self.direct, self.indirect, key=lambda found: sign * found.objective)
@@ -127,6 +136,10 @@ class Check:
         return html_card(self.summary, rows)
 
 
+def _failed(measures: dict[str, Measure]) -> list[str]:
+    return [name for name, measure in measures.items() if not measure.passed]
+
+
 def audit_of(check: Check) -> Audit:
     """The part of a check that concerns the printed equations."""
     return Audit(check.published, check.opposite_sign, check._forms)
@@ -152,11 +165,18 @@ def check(
             raise InputError("the solution belongs to another problem")
 
     options = {"tol": tol, "time_limit": time_limit, "max_intervals": max_intervals, "progress": progress}
-    return checked(problem, solution or _solution_or_error(problem, "direct", options), **options)
+    if solution is not None:
+        return checked(problem, solution, may_sharpen=False, **options)
+    return checked(problem, _solution_or_error(problem, "direct", options), may_sharpen=True, **options)
 
 
-def checked(problem: Problem, direct: Solution | SolveError, **options: Any) -> Check:
-    """`check`, given the direct method's result. Its own status and error estimate are not trusted."""
+def checked(
+    problem: Problem, direct: Solution | SolveError, may_sharpen: bool = False, **options: Any
+) -> Check:
+    """`check`, given the direct method's result. Its own status and error estimate are not trusted.
+
+    With `may_sharpen`, it is solved again more accurately if only its curves differ from the sweep's.
+    """
     solved = direct if isinstance(direct, Solution) else None
     direct_seconds = solved.seconds if solved else 0.0
     sweep_seconds = max(
@@ -171,6 +191,14 @@ def checked(problem: Problem, direct: Solution | SolveError, **options: Any) -> 
         indirect = _solution_or_error(problem, "indirect", options)
     with np.errstate(all="ignore"):
         compared = differences(solved, indirect) if solved and isinstance(indirect, Solution) else {}
+        if may_sharpen and _failed(compared) and compared["objective"].passed:
+            # The cost is stationary, so a cost that is right to tol may leave the curves far less so.
+            sharper = _solution_or_error(
+                problem, "direct", options | {"tol": max(_SHARPER * options["tol"], _SHARPEST)}
+            )
+            if isinstance(sharper, Solution) and isinstance(indirect, Solution):
+                direct = solved = replace(sharper, tol=options["tol"])
+                compared = differences(solved, indirect)
         conditions, failure = _verified(solved) if solved else ({}, "")
     audited = _audited(problem, None if failure else solved, options["progress"])
     return Check(

@@ -84,7 +84,7 @@ def from_coarse_solves(task: Task) -> Iterator[Lead | Result]:
 
 
 def _staged_under_a_cap(task: Task, coarse: Iterate) -> Result | None:
-    """Where IPOPT has failed once to hold a state at its cap with a linear control, it nearly always goes on so.
+    """IPOPT has failed once to hold a state at its cap with a linear control, and seldom does better.
 
     The start is `coarse`, unless a descent has found a far better valley.
     """

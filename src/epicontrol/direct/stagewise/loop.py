@@ -37,6 +37,7 @@ _DISAGREEMENT, _BLAME = 2.0, 0.1
 _SHARE_OF_TIME = 0.8  # of what is left, so that the ways after this one get their turn
 _MOST_ATTEMPTS = 6
 _HOPELESS = 100.0  # an error that no mesh will mend
+_ROUNDS_TO_RECOVER = 4  # from a start that breaks the constraints, whose multipliers are huge until then
 _WORTH_TRYING = 3.0  # times tol
 
 
@@ -47,7 +48,7 @@ def applies(setup: Setup) -> bool:
 
 
 def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
-    """The last result, verified or not. None if there is none. Raises `Unsolved` at a limit."""
+    """The last result, verified or not. None if there is none. Raises `Unsolved` if time runs out."""
     budget, start = setup.budget, with_slopes_as_controls(replace(simulation, problem=setup.problem))
     stages = Stages(start.problem, nonnegative_states(start.problem, start.states), _DEGREE, _ORDER)
     phase = Phase(tuple(Mode.RAMP if mode is Mode.STEP else mode for mode in setup.types.phase.modes))
@@ -60,7 +61,7 @@ def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
         try:
             minimum = _minimum(stages, iterate, plan, accuracy, damping, own_budget)
         except SolveError as error:
-            if own_budget.remaining <= 0 < budget.remaining:
+            if budget.remaining > 0:  # another way may need less time, or fewer intervals
                 break
             raise Unsolved(str(error), error.status, result) from None
         if minimum is None:
@@ -83,7 +84,8 @@ def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
         unsettled_rounds = 0 if minimum.converged else unsettled_rounds + 1
         if (
             unsettled_rounds > _MOST_UNSETTLED_ROUNDS
-            or not worst < _HOPELESS
+            or not errors.states.max() < _HOPELESS
+            or (not worst < _HOPELESS and not 0 < unsettled_rounds <= _ROUNDS_TO_RECOVER)
             or accuracy < _FINEST_ACCURACY * budget.tol
         ):
             break
@@ -98,7 +100,10 @@ def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
 def _minimum(
     stages: Stages, last: Iterate, plan: Plan, accuracy: float, damping: float, budget: Budget
 ) -> Minimum | None:
-    """On the planned mesh. If its equations cannot be solved from `last`, from a simulation on a finer one."""
+    """On the planned mesh.
+
+    If its equations cannot be solved from `last`, from a simulation on a finer one.
+    """
     guess = last.on(within_limit(plan.mesh, budget, None))
     for _ in range(_MOST_ATTEMPTS):
         if minimum := minimise(Program(stages, guess, plan.masses, plan.anchors, accuracy), damping, budget):
