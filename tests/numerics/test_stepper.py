@@ -57,3 +57,11 @@ def test_results_stay_the_same_when_a_count_gets_a_batch_of_its_own():
     function, points = Pointwise([x, p], [p * ca.sin(x)]), np.arange(200.0).reshape(5, 40)
     results = [function.single(points, float(factor)) for factor in range(30)]
     assert np.array(results) == pytest.approx(np.arange(30)[:, None, None] * np.sin(points))
+
+
+def test_the_multistep_method_starts_afresh_at_each_break():
+    """y' = 1e4 (s - y), where s jumps between 0 and 1."""
+    signal = Piecewise(np.array([0.0, 0.1, 3.0, 3.5, 9.0]), np.array([1.0, 0.0, 1.0, 0.0])[:, None, None])
+    flow, one = Flow(lambda t, y, s, _: 1e4 * (s - y), 1, 1, 0), np.ones(1)
+    found = flow.run(0 * one, signal, np.zeros(0), FRACTIONS, one, 1e-11, integrator.MULTISTEP)
+    assert found[:, -1, 0] == pytest.approx([1, 0, 1, 0], abs=1e-9)

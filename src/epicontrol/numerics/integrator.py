@@ -63,7 +63,8 @@ class Flow:
         which the error in each component is held absolute instead of relative.
         """
         count = len(signal.widths)
-        if count > 1 and count * len(fractions) * self._size > _VALUES_AT_ONCE:
+        # CVODES would carry its history across a break, and fail there.
+        if count > 1 and (method == MULTISTEP or count * len(fractions) * self._size > _VALUES_AT_ONCE):
             halves, found = [signal.between(0, count // 2), signal.between(count // 2, count)], []
             for part in reversed(halves) if backward else halves:
                 found.append(self.run(start, part, data, fractions, scale, tolerance, method, backward))
