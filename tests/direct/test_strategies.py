@@ -262,3 +262,41 @@ def test_a_negative_state_that_gains_nothing_is_not_spurious(monkeypatch):
     monkeypatch.setattr(solver, "strategies_for", lambda task: [guarded_after_the_first_mesh])
     problem = models.from_text(models.toml(**tables))
     assert ec.solve(problem).objective == pytest.approx(math.tanh(2), rel=1e-6)
+
+
+def test_the_fuel_of_a_control_of_either_sign():
+    """Push, coast and brake: to cover 3 in a time of 4 takes a push of 1 each way."""
+    problem = models.from_text(
+        """
+        time.end = 4
+        states = { x = 0, v = 0 }
+        controls.u = [-1, 1]
+        dynamics = { x = "v", v = "u" }
+        objective.running = "abs(u)"
+        constraints.final = ["x == 3", "v == 0"]
+        """
+    )
+    solution = ec.solve(problem)
+    assert solution.objective == pytest.approx(2, rel=1e-6)
+    assert [arc.kind for arc in solution.arcs["u"]] == ["upper", "interior", "lower"]
+    assert [arc.end for arc in solution.arcs["u"]] == pytest.approx([1, 3, 4], abs=1e-6)
+
+
+def test_a_control_whose_size_is_a_gain_is_not_split():
+    """u = -1 is worth 2 + 1 at each time, and u = 2 is worth 4 - 2."""
+    problem = models.scalar("u", "2*abs(u) - u", sense="max", u=[-1, 2])
+    assert ec.solve(problem).objective == pytest.approx(6, rel=1e-6)
+
+
+def test_two_controls_that_each_rest_on_a_corner():
+    """Each is at -1 while its weight 2 - t exceeds 1, which saves 1/4, and then on its corner at -1/2."""
+    problem = models.from_text(
+        """
+        time.end = 2
+        states.x = 0
+        controls = { u = [-1, 1], v = [-1, 1] }
+        dynamics.x = "u + v"
+        objective.running = "abs(u + 0.5) + abs(v + 0.5) + x"
+        """
+    )
+    assert ec.solve(problem).objective == pytest.approx(-2 - 2 * 0.25, rel=1e-6)

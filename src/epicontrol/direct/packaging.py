@@ -86,6 +86,12 @@ def _arcs(problem: Problem, result: Result) -> dict[str, tuple[Arc, ...]]:
             return held_arcs(solved.lower[j], lower, upper, solved.end)
         if solved.restricted[j]:
             return sampled_arcs(iterate.candidate, iterate.controls)[iterate.equations.control_names[j]]
+        if (
+            solved.lower[j] != lower
+        ):  # it was solved in two parts, and rests between them without being singular
+            candidate = result.certificate.candidate
+            found = sampled_arcs(candidate, candidate.controls, singular=False)
+            return found[iterate.equations.control_names[j]]
         return linear_arcs(iterate, j) if result.setup.types.linear[j] else result.law.arcs(j)
 
     return {name: arcs(j, *bounds) for j, (name, bounds) in enumerate(problem.controls.items())}

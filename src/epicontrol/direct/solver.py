@@ -30,6 +30,7 @@ from epicontrol.direct.packaging import (
 from epicontrol.direct.refine.chords import newly_concave
 from epicontrol.direct.refine.divergence import refuse_if_diverging, refuse_if_unbounded
 from epicontrol.direct.refine.loop import Result, certified, estimate
+from epicontrol.direct.split_controls import split_form
 from epicontrol.direct.task import Task
 from epicontrol.model.problem import Problem, formulation_of
 from epicontrol.numerics.functions import peak
@@ -57,7 +58,7 @@ def solve_direct(problem: Problem, budget: Budget, options: Options) -> Solution
     with np.errstate(all="ignore"):
         task = Task(formulation, options, budget, Starts(formulation, options.guess))
         try:
-            found = _with_free_dates(task) or _solve(task, _MOST_RESTARTS)
+            found = _with_free_dates(task) or _with_split_controls(task) or _solve(task, _MOST_RESTARTS)
         except SolveError as error:
             raise explained(problem, error, budget) from None
         found, others = best_of_several(task, found)
@@ -96,6 +97,27 @@ def _with_free_dates(task: Task) -> Found | None:
             break
     assert failed is not None
     raise Unsolved(failed.certificate.failure, last=failed)
+
+
+def _with_split_controls(task: Task) -> Found | None:
+    """Solve with each control under an `abs` in two parts.
+
+    None if there is none, or if that does not work.
+    """
+    options = task.options
+    if options.guess or not options.refine or not (form := split_form(task)) or prefers_shooting(task):
+        return None
+    parts = Task(form.problem, replace(options, route="collocation"), task.budget, Starts(form.problem, {}))
+    try:
+        found = _solve(parts, _MOST_RESTARTS)
+    except Unsolved as error:
+        if error.status != "limit":
+            return None
+        last = form.rejoined(error.last) if isinstance(error.last, Result) else None
+        raise Unsolved(str(error), error.status, last) from None
+    assert isinstance(found, Result)
+    result = certified(form.rejoined(found))
+    return None if result.failure else result
 
 
 def _solve(task: Task, restarts: int) -> Found:

@@ -17,8 +17,10 @@ _AT_BOUND = 1e-3  # of the control's size: about the error that a verified cost 
 _SHORTEST_SINGULAR = 3  # intervals; fewer between the bounds are a switch
 
 
-def sampled_arcs(candidate: Candidate, controls: Piecewise) -> dict[str, tuple[Arc, ...]]:
-    """Each control's arcs, to within one of its intervals."""
+def sampled_arcs(
+    candidate: Candidate, controls: Piecewise, singular: bool = True
+) -> dict[str, tuple[Arc, ...]]:
+    """Each control's arcs, to within one of its intervals. Without `singular`, such arcs are interior."""
     e, numbers = candidate.equations, candidate.numbers
     ends = controls.at(np.array([0.0, 1.0]))
     near = _AT_BOUND * control_sizes(numbers, ends)
@@ -28,7 +30,7 @@ def sampled_arcs(candidate: Candidate, controls: Piecewise) -> dict[str, tuple[A
     )
     middles = candidate.inputs_at(times_at(controls.breaks, np.array([0.5])).ravel())
     linear = peak(Hamiltonian.of(e).control_slopes(middles).curvature) == 0
-    linear &= ~numbers.restricted
+    linear &= ~numbers.restricted & singular
     arcs = {}
     for j, name in enumerate(e.control_names):
         kinds = np.where(at_lower[:, j], "lower", np.where(at_upper[:, j], "upper", "interior"))

@@ -50,7 +50,8 @@ def newly_concave(problem: Formulation, first: Iterate, types: ControlTypes) -> 
     curvature = np.nan_to_num(Hamiltonian.of(first.equations).descent_slopes(first.at_nodes).curvature)
     convex, concave = (first.mesh.spans @ np.maximum(side * curvature, 0.0) for side in (1, -1))
     free = first.numbers.lower < first.numbers.upper
-    return chordable(problem, (convex < _HARDLY_CONVEX * concave) & free & ~types.linear)
+    wanted = (convex < _HARDLY_CONVEX * concave) & free & ~types.linear
+    return chordable(problem, wanted[: len(problem.controls)])  # a rewritten problem has more of them
 
 
 def chattering(iterate: Iterate, chorded: Array) -> str:
