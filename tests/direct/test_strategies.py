@@ -288,8 +288,11 @@ def test_a_control_whose_size_is_a_gain_is_not_split():
     assert ec.solve(problem).objective == pytest.approx(6, rel=1e-6)
 
 
-def test_two_controls_that_each_rest_on_a_corner():
+@pytest.mark.parametrize("route", ["split", "lifted"])
+def test_two_controls_that_each_rest_on_a_corner(monkeypatch, route):
     """Each is at -1 while its weight 2 - t exceeds 1, which saves 1/4, and then on its corner at -1/2."""
+    if route == "lifted":
+        monkeypatch.setattr(solver, "split_form", lambda task: None)
     problem = models.from_text(
         """
         time.end = 2
@@ -300,3 +303,13 @@ def test_two_controls_that_each_rest_on_a_corner():
         """
     )
     assert ec.solve(problem).objective == pytest.approx(-2 - 2 * 0.25, rel=1e-6)
+
+
+@pytest.mark.parametrize(("bounds", "fuel"), [([-1, 1], "abs(u)"), ([-1, 0], "max(-2*u, 0)/2")])
+def test_a_corner_of_the_control_beside_one_that_the_state_rests_on(monkeypatch, bounds, fuel):
+    """x falls to zero by t = 1 at full rate, and stays there: 1/2 for the state, and a tenth for the fuel."""
+    forms, split_form = [], solver.split_form
+    monkeypatch.setattr(solver, "split_form", lambda task: forms.append(split_form(task)) or forms[-1])
+    problem = models.scalar("u", f"abs(x) + {fuel}/10", x=1, u=bounds, end=3)
+    assert ec.solve(problem).objective == pytest.approx(0.6, rel=1e-6)
+    assert forms[0].kept.sum() == 1

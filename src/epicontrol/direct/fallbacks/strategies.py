@@ -16,6 +16,7 @@ from epicontrol.direct.fallbacks.sign_controls import with_sign_controls
 from epicontrol.direct.finishing import stagewise_from
 from epicontrol.direct.initial_guess import Start, straight_lines
 from epicontrol.direct.nlp import ipopt
+from epicontrol.direct.nlp.ipopt import Outcome
 from epicontrol.direct.nlp.iterate import Iterate
 from epicontrol.direct.refine.loop import Result, estimate
 from epicontrol.direct.refine.mesh_solver import solve_thoroughly
@@ -28,6 +29,7 @@ from epicontrol.shooting.descent import Descent
 _ROUGHLY_RIGHT = 1.0  # the local error of a state, over its size
 _MOST_FOLLOWED = 2
 _FINER_MESHES = (2, 3, 5, 7)  # by trial: each ends in the best way about one time in two
+_MOST_UNSETTLED = 2
 _NEARLY_FEASIBLE = 1e-2
 _FAR_BETTER = 0.05  # of the cost: more than a coarse mesh or a slightly broken cap is worth
 # From so many states on, shooting is the quicker. Only collocation finds the exact switching times of linear
@@ -50,7 +52,11 @@ def from_finer_steps(task: Task) -> Iterator[Lead]:
     """
     if not task.options.refine or not corners_of(task.problem.equations):
         return
-    outcomes = [first_solution(task.setup, task.starts.best, finer) for finer in _FINER_MESHES]
+    outcomes: list[Outcome] = []
+    for finer in _FINER_MESHES:
+        if len(outcomes) == _MOST_UNSETTLED and not any(each.solved for each in outcomes):
+            return  # the solution stays on a corner, and no mesh will do
+        outcomes.append(first_solution(task.setup, task.starts.best, finer))
     sign = task.problem.equations.sign
     costs = [(sign * each.solved.objective, each) for each in outcomes if each.solved]
     for _, outcome in sorted(costs, key=lambda pair: pair[0]):
@@ -186,16 +192,8 @@ def strategies_for(task: Task) -> Sequence[Callable[[Task], Iterator[Lead | Desc
         return [by_shooting, from_simulation, from_rounded_corners, from_coarse_solves, *last]
     if not task.setup.types.linear.any():
         return [from_simulation, from_rounded_corners, from_descent, *shooting, from_coarse_solves, *last]
-    # With a linear control a descent is slow, and steps cope with any corner that the control is not in.
+    # With a linear control a descent is slow, and steps may cope with a corner that the control is not in.
     e = task.problem.equations
-    if any(corner.uses & set(e.control_names) for corner in corners_of(e)):
-        return [from_simulation, from_rounded_corners, from_coarse_solves, by_stages, *last, *shooting]
-    return [
-        from_simulation,
-        from_finer_steps,
-        from_coarse_solves,
-        from_rounded_corners,
-        by_stages,
-        *last,
-        *shooting,
-    ]
+    in_control = any(corner.uses & set(e.control_names) for corner in corners_of(e))
+    corners = [from_rounded_corners] if in_control else [from_finer_steps, from_rounded_corners]
+    return [from_simulation, *corners, from_coarse_solves, by_stages, *last, *shooting]

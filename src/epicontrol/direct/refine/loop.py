@@ -155,9 +155,12 @@ def refine(setup: Setup, iterate: Iterate, *, tentative: bool = False, keep_mesh
             )
         # The estimates err on the safe side, so once the cost has settled the certificate may well hold
         # already.
+        # A rewritten problem's own constraints and conditions are nothing to it.
+        rewritten = len(setup.problem.controls) > len(setup.target.controls)
+        seen = result.errors.states / tol if rewritten else excess
         settled = (
             abs(iterate.objective - earlier) <= tol * cost_size(iterate.candidate)
-            and excess.max() <= _WORTH_TRYING
+            and seen.max() <= _WORTH_TRYING
         )
         if not iterate.provisional and (excess.max() <= 1 or settled):
             result = _verified(result, demands.seems_unstable, likely=excess.max() <= 1)
