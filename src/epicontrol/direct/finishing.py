@@ -116,7 +116,7 @@ def _from_steps(setup: Setup, steps: Iterate) -> Iterator[Result | None]:
     readings = 0 if steps.mesh.has(Mode.STEADY).any() else _MOST_READINGS
     # IPOPT finds the phases at once or only after long, and the stagewise method needs none.
     # But it needs smooth equations to be quick.
-    hasty = stagewise.applies(setup) and not corners_of(setup.problem.equations)
+    hasty = stagewise.applies(setup) and not corners_of(setup.target.equations)
     stepped = estimate(replace(setup, hasty=hasty), steps)
     if hasty:
         if readings:

@@ -105,9 +105,11 @@ class Program:
         if gains is not None:
             by_carried, by_choices = np.split(gains[..., 1:], [s.carried], axis=2)
             response[:, s.carried :] = np.linalg.solve(np.eye(gains.shape[1]) - by_choices, by_carried)
-        for stage in reversed(range(count)):
-            gradient[stage] += gradient[stage + 1, : s.carried] @ slopes.transitions[stage]
-            gradient[stage, : s.carried] = gradient[stage] @ response[stage]
+        costates = np.vstack([times(response.mT, gradient[:-1]), gradient[-1, : s.carried]])
+        for costate, later, passed in zip(costates[-2::-1], costates[::-1], (slopes.transitions @ response)[::-1]):
+            costate += later.dot(passed)
+        gradient[:-1] += times(slopes.transitions.mT, costates[1:])
+        gradient[:, : s.carried] = costates
         outputs[..., s.integrands] = s.weights[:, None] * gradient[-1, s.spent]
         by_states = times(slopes.outputs[..., s.x].mT, outputs)
         by_states[:, -1] += gradient[1:, s.x]

@@ -87,11 +87,12 @@ def best_step(model: Model, barrier: Barrier, multipliers: Array, damping: float
     """
 
     def trial(change: Array) -> _Trial:
-        pull = sweeps.times(model.hessian, change) + damping * sweeps.times(model.metric, change)
+        pull = sweeps.times(damped, change)
         slacks = barrier.slacks(model.rows + sweeps.times(model.row_slopes, change))
         cost = float(((model.gradient + pull / 2) * change).sum()) + barrier.cost(slacks)
         return _Trial(change, model.gradient + pull, slacks, cost)
 
+    damped = model.hessian + damping * model.metric
     best = origin = trial(np.zeros_like(model.gradient))
     for _ in range(_MOST_NEWTON_STEPS):
         for _ in range(_MOST_STIFFENINGS):
@@ -100,9 +101,10 @@ def best_step(model: Model, barrier: Barrier, multipliers: Array, damping: float
                 multipliers / (best.slacks + barrier.give * multipliers),
             )
             gradient = best.gradient - sweeps.times(model.row_slopes.mT, pressures)
-            if direction := _newton_direction(model, gradient, firmness, damping):
+            if direction := _newton_direction(model, gradient, damped, firmness):
                 break
             damping *= _STIFFENING
+            damped = model.hessian + damping * model.metric
             best = min(origin, trial(best.change), key=lambda each: each.cost)
         else:
             return None
@@ -124,12 +126,12 @@ def best_step(model: Model, barrier: Barrier, multipliers: Array, damping: float
     return Step(best.change, gains, multipliers, origin.cost - best.cost, damping)
 
 
-def _newton_direction(model: Model, gradient: Array, firmness: Array, damping: float) -> _Direction | None:
+def _newton_direction(model: Model, gradient: Array, hessian: Array, firmness: Array) -> _Direction | None:
     """None if the model is not convex."""
     count, size = gradient.shape
     quadratics, diagonal = np.zeros((count, 1 + size, 1 + size)), np.arange(1, 1 + size)
     of_rows = model.row_slopes.mT @ (firmness[..., None] * model.row_slopes)
-    quadratics[:, 1:, 1:] = model.hessian + damping * model.metric + of_rows
+    np.add(hessian, of_rows, out=quadratics[:, 1:, 1:])
     quadratics[:, diagonal, diagonal] += _HELD * (model.room[0] == model.room[1])
     quadratics[:, 0, 1:] = quadratics[:, 1:, 0] = gradient
     law = sweeps.backward(quadratics, model.transitions)
