@@ -20,6 +20,7 @@ from epicontrol.direct.stagewise.meshes import Plan, next_plan
 from epicontrol.direct.stagewise.newton import Minimum, minimise
 from epicontrol.direct.stagewise.program import Program
 from epicontrol.direct.stagewise.ramps import with_levels_as_controls, with_slopes_as_controls
+from epicontrol.direct.stagewise.rows import Goal
 from epicontrol.direct.stagewise.stages import Stages
 from epicontrol.numerics.piecewise import Piecewise
 from epicontrol.verify.minimum import minimum_gap
@@ -38,6 +39,8 @@ _SHARE_OF_TIME = 0.8  # of what is left, so that the ways after this one get the
 _MOST_ATTEMPTS = 6
 _HOPELESS = 100.0  # an error that no mesh will mend
 _ROUNDS_TO_RECOVER = 4  # from a start that breaks the constraints, whose multipliers are huge until then
+_SOFTNESS, _MOST_SOFTNESS = 3e-3, 3.0  # times the root of the accuracy, and times the accuracy; by trial
+_SOFT_GAP = 2 * (_ORDER + 1)  # times the softness: one for each bound on a control's coefficients
 _WORTH_TRYING = 3.0  # times tol
 
 
@@ -58,8 +61,9 @@ def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
     accuracy, damping, unsettled_rounds = _FIRST_ACCURACY, 1.0, 0
     own_budget = budget.shorter(_SHARE_OF_TIME)
     for _ in range(_MOST_ROUNDS):
+        goal = Goal(accuracy, _softness(accuracy, budget.tol))
         try:
-            minimum = _minimum(stages, iterate, plan, accuracy, damping, own_budget)
+            minimum = _minimum(stages, iterate, plan, goal, damping, own_budget)
         except SolveError as error:
             if budget.remaining > 0:  # another way may need less time, or fewer intervals
                 break
@@ -93,12 +97,21 @@ def solve_stagewise(setup: Setup, simulation: Start) -> Result | None:
             accuracy = max(
                 accuracy / _SHARPENING, min(_FINAL_ACCURACY * budget.tol, accuracy / _FINAL_SHARPENING)
             )
+        # No mesh mends the gap that the soft barrier leaves.
+        gaps = np.maximum(gaps - _SOFT_GAP * goal.softness * iterate.mesh.widths / iterate.numbers.end, 0.0)
         plan = next_plan(iterate, errors, gaps, minimum.unsettled, _ORDER, accuracy)
     return result
 
 
+def _softness(accuracy: float, tol: float) -> float:
+    """It falls more slowly than the accuracy at first, and is gone when the certificate is in reach."""
+    return (
+        min(_SOFTNESS * accuracy**0.5, _MOST_SOFTNESS * accuracy) if accuracy > _WORTH_TRYING * tol else 0.0
+    )
+
+
 def _minimum(
-    stages: Stages, last: Iterate, plan: Plan, accuracy: float, damping: float, budget: Budget
+    stages: Stages, last: Iterate, plan: Plan, goal: Goal, damping: float, budget: Budget
 ) -> Minimum | None:
     """On the planned mesh.
 
@@ -106,7 +119,7 @@ def _minimum(
     """
     guess = last.on(within_limit(plan.mesh, budget, None))
     for _ in range(_MOST_ATTEMPTS):
-        if minimum := minimise(Program(stages, guess, plan.masses, plan.anchors, accuracy), damping, budget):
+        if minimum := minimise(Program(stages, guess, plan.masses, plan.anchors, goal), damping, budget):
             return minimum
         if (rough := _simulated_on(guess, plan.mesh)) is None:
             break

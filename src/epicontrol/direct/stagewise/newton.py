@@ -18,7 +18,7 @@ from epicontrol.direct.stagewise.subproblem import Model, Step, best_step
 from epicontrol.numerics.functions import Array
 
 _MOST_ITERATIONS = 8  # then the mesh is looked at again
-_SETTLED, _NO_SAVING = 1.0, 0.2  # of the accuracy: what the choices could save, and what the next step would
+_NO_SAVING = 0.2  # of what the choices may still be able to save, for what the next step would
 _MOST_REJECTIONS, _SHORTER = 8, 0.3
 _ACCEPTED, _GOOD = 0.01, 0.5  # of the saving that the model expects
 _EASING, _STIFFENING, _LEAST_DAMPING = 3.0, 10.0, 1e-7
@@ -49,15 +49,15 @@ def minimise(program: Program, damping: float, budget: Budget) -> Minimum | None
         None,
         False,
     )
-    slopes = stages.slopes(course)
+    slopes, enough = stages.slopes(course), program.accuracy + 2 * program.softness
     for _ in range(_MOST_ITERATIONS):
         budget.require_time()
         budget.counts["iterations"] += 1
         model = program.model(course, slopes, program.prices(course, slopes, multipliers, gains))
         step = best_step(model, program.barrier, multipliers, damping)
-        if step is not None and step.saving < _NO_SAVING * program.accuracy:
+        if step is not None and step.saving < _NO_SAVING * enough:
             unsettled = program.unsettled(course, program.prices(course, slopes, multipliers))
-            converged = unsettled.sum() < _SETTLED * program.accuracy
+            converged = unsettled.sum() < enough
         if converged or not (taken := _taken(program, course, slopes, model, step, multipliers)):
             break
         course, multipliers, gains, damping = taken

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from epicontrol.direct.nlp.iterate import Iterate
-from epicontrol.direct.stagewise.rows import Rows
+from epicontrol.direct.stagewise.rows import Goal, Rows
 from epicontrol.direct.stagewise.stages import Course, Slopes, Stages
 from epicontrol.direct.stagewise.subproblem import Model
 from epicontrol.direct.stagewise.sweeps import times
@@ -42,19 +42,18 @@ class Prices(NamedTuple):
 
 
 class Program:
-    """The problem on the mesh of `guess`, to be solved to `accuracy`.
+    """The problem on the mesh of `guess`, to be solved to `goal`.
 
     masses : the path multipliers of the guess, as in `Iterate.masses`.
     anchors : shape (intervals,). The curvature of the cost of changing each width, relatively.
     """
 
-    def __init__(
-        self, stages: Stages, guess: Iterate, masses: Array, anchors: Array, accuracy: float
-    ) -> None:
-        self.stages, self.accuracy, self._guess, self._anchors = stages, accuracy, guess, anchors
+    def __init__(self, stages: Stages, guess: Iterate, masses: Array, anchors: Array, goal: Goal) -> None:
+        self.stages, self._guess, self._anchors = stages, guess, anchors
+        self.accuracy, self.softness = goal
         self._factor, self._floor = guess.equations.sign / cost_size(guess.raw), state_floor(guess.raw)
         self.rows = Rows(stages, guess, masses, self._factor)
-        self.barrier = self.rows.barrier(accuracy)
+        self.barrier = self.rows.barrier(goal)
         ranges = positive_or((self.rows.upper - self.rows.lower)[-1, stages.constants], 0.0)
         self._sizes = np.full(stages.size, guess.numbers.end)
         self._sizes[stages.coefficients] = np.tile(
@@ -106,7 +105,9 @@ class Program:
             by_carried, by_choices = np.split(gains[..., 1:], [s.carried], axis=2)
             response[:, s.carried :] = np.linalg.solve(np.eye(gains.shape[1]) - by_choices, by_carried)
         costates = np.vstack([times(response.mT, gradient[:-1]), gradient[-1, : s.carried]])
-        for costate, later, passed in zip(costates[-2::-1], costates[::-1], (slopes.transitions @ response)[::-1]):
+        for costate, later, passed in zip(
+            costates[-2::-1], costates[::-1], (slopes.transitions @ response)[::-1]
+        ):
             costate += later.dot(passed)
         gradient[:-1] += times(slopes.transitions.mT, costates[1:])
         gradient[:, : s.carried] = costates

@@ -29,6 +29,17 @@ _POINT_MASS = 0.5  # of its interval's multipliers
 _IDLE = 1e-30  # the weight of an idle row
 
 
+class Goal(NamedTuple):
+    """How accurately one mesh is to be solved.
+
+    softness : a further weight of the barrier, while the accuracy is still rough. It lets an arc on a cap
+        grow as one smooth control. Without it the arc grows pulse by pulse, and each pulse is a saddle.
+    """
+
+    accuracy: float
+    softness: float
+
+
 class Pressures(NamedTuple):
     """The rows' multipliers, as weights in the Lagrangian.
 
@@ -102,17 +113,21 @@ class Rows:
         unknowns[-1] += end @ self._end_by_unknowns
         return Pressures(unknowns, path @ self._path_sides, end @ self._end_by_outputs, end @ self._end_sides)
 
-    def barrier(self, accuracy: float) -> Barrier:
+    def barrier(self, goal: Goal) -> Barrier:
         """Each constraint gives way by about the same wherever it presses.
 
         While that is more than it wiggles between the points, its multiplier is smooth.
         """
+        accuracy, softness = goal
         mesh, path, end = self._guess.mesh, self._known_path, self._known_end
         shares = np.append(mesh.widths / mesh.breaks[-1], 1 / mesh.count)[:, None]
         weights = np.broadcast_to(self._stages.weights[:, None], path.shape)
         of_path = _PATH_WEIGHT * mesh.degree * shares[:-1, None] * weights
         weight = np.maximum(self._stacked(shares, of_path, np.full(len(end), 1 / mesh.count)), _IDLE)
         weight *= _BARRIER_SHARE * accuracy / weight.shape[1]
+        weight += softness * self._stacked(
+            shares / self._guess.equations.u.numel(), of_path, np.zeros(len(end))
+        )
         if not self._guess.has_multipliers:
             return Barrier(
                 weight, accuracy * self._stacked(0.0, 1 / (mesh.degree * weights), np.ones(len(end)))
