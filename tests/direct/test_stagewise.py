@@ -12,6 +12,7 @@ from support import models
 import epicontrol as ec
 from epicontrol.direct import collocation, finishing, solver
 from epicontrol.direct.fallbacks import strategies
+from epicontrol.direct.initial_guess import _held_at
 from epicontrol.direct.stagewise import sweeps
 from epicontrol.direct.stagewise.loop import solve_stagewise
 from epicontrol.direct.stagewise.stages import _inverted
@@ -192,3 +193,36 @@ def test_an_epidemic_under_two_caps_goes_from_a_coarse_mesh_to_the_stages(monkey
     y = solve_ivp(slopes, (0, 180), first, rtol=1e-7, atol=1e-12, max_step=0.25).y
     assert y[-1, -1] == pytest.approx(solution.objective, rel=1e-4)
     assert y[4:6].max() == pytest.approx(0.03, rel=2e-3)
+
+
+def assert_the_stages_match_the_default_route(monkeypatch, problem, level):
+    """From a control that is constant at this `level` of its range."""
+    reference = ec.solve(problem, tol=1e-4).objective
+
+    def from_level(task):
+        yield from filter(None, [solve_stagewise(task.setup, _held_at(task.problem, level))])
+
+    monkeypatch.setattr(solver, "strategies_for", lambda task: [from_level])
+    assert ec.solve(problem, tol=1e-4).objective == pytest.approx(reference, rel=2e-4)
+
+
+def test_a_start_whose_substrate_runs_out_within_an_interval(monkeypatch):
+    """The equations of that interval can be solved only once it is cut."""
+    eaten = "x/(1e-4 + x)"
+    problem = models.scalar(f"u - {eaten}", f"{eaten} - u/2 - x/2", sense="max", x=1, u=[0, 5], end=10)
+    assert_the_stages_match_the_default_route(monkeypatch, problem, 0.1)
+
+
+def test_a_start_far_above_its_cap(monkeypatch):
+    """The multipliers are huge after the first round, which is no reason to give up."""
+    problem = models.from_text(
+        """
+        time.end = 100
+        states = { S = 0.999, I = 0.001 }
+        controls.u = [0, 0.9]
+        dynamics = { S = "-(1 - u)*0.5*S*I", I = "(1 - u)*0.5*S*I - 0.2*I" }
+        objective.running = "u"
+        constraints.path = ["I <= 0.03"]
+        """
+    )
+    assert_the_stages_match_the_default_route(monkeypatch, problem, 0.5)

@@ -15,6 +15,7 @@ from epicontrol.direct.free_dates import Rescaled
 from epicontrol.direct.nlp.mesh import Mode
 from epicontrol.direct.refine.loop import Result
 from epicontrol.direct.refine.phases import linear_arcs
+from epicontrol.dynamics.poles import GUARD_ADVICE
 from epicontrol.model.formulation import Formulation
 from epicontrol.model.problem import Problem, formulation_of
 from epicontrol.shooting.arcs import sampled_arcs
@@ -146,6 +147,8 @@ def explained(problem: Problem, error: SolveError, budget: Budget) -> SolveError
     reached = "" if loose.failure or last.certificate.better else accepting(loose, budget.tol)
     best = solution_of(problem, replace(last, certificate=replace(loose, failure=failure)), budget)
     advice = "" if last.certificate.hopeless else reached or _advice(formulation, error)
+    if loose.replay.pole:
+        advice = "" if loose.replay.pole in cause else f"In the best result, {loose.replay.pole}."
     return blaming_jumps(formulation, SolveError(f"{cause}. {advice}".strip(), error.status, best))
 
 
@@ -168,7 +171,7 @@ def accepting(loose: Certificate, tol: float) -> str:
 
 def _advice(problem: Formulation, error: Unsolved) -> str:
     last = error.last
-    if error.status == "limit":
+    if error.status == "limit" or GUARD_ADVICE in str(error):
         return ""
     if isinstance(last, Result) and not last.setup.options.refine:
         return "Use a finer mesh, or allow refinement."

@@ -10,6 +10,7 @@ import numpy as np
 
 from epicontrol.dynamics.breakpoints import NOTHING, calendar, encountered
 from epicontrol.dynamics.events import forward_through, jumps_on
+from epicontrol.dynamics.poles import refuse_poles
 from epicontrol.dynamics.switches import with_finite_slopes
 from epicontrol.model.equations import Equations
 from epicontrol.model.settings import Numbers
@@ -220,6 +221,7 @@ def resolved_response(
             if not more.size:
                 break
         control = control.on(distinct(control.breaks, more))
+    refuse_poles(equations, numbers, control, SAMPLES, response.states)
     return control, response
 
 

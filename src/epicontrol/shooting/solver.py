@@ -10,6 +10,7 @@ from epicontrol.base.budget import Budget
 from epicontrol.base.errors import SolveError, Unsolved
 from epicontrol.dynamics.breakpoints import scheduled_breaks
 from epicontrol.dynamics.ode import SAMPLES, resolved_response
+from epicontrol.dynamics.poles import PoleError
 from epicontrol.model.formulation import Formulation
 from epicontrol.numerics.functions import Array
 from epicontrol.numerics.integrator import IntegrationError
@@ -75,6 +76,8 @@ def shoot(problem: Formulation, descent: Descent, budget: Budget, local: bool) -
             with budget.phase("verify"):
                 candidate = _candidate(problem, descent, tol)
                 verdict = certify(problem, candidate, tol, local=local, own_costates=True)
+        except PoleError as pole:
+            raise Unsolved(pole.cause(problem.numbers.start), last=shot) from None
         except IntegrationError:
             raise Unsolved(
                 "the simulation broke down under the controls that were tried", last=shot

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from epicontrol.dynamics.hamiltonian import Hamiltonian
 from epicontrol.dynamics.kinds.table import kind_of
 from epicontrol.dynamics.ode import SAMPLES, respond_through_dips
 from epicontrol.dynamics.points import Points
+from epicontrol.dynamics.poles import PoleError
 from epicontrol.model.formulation import Formulation
 from epicontrol.model.problem import Problem, formulation_of, with_formulation
 from epicontrol.model.settings import END, Numbers, used_names
@@ -38,9 +38,13 @@ def simulate(problem: Problem) -> Trajectory:
     control = Piecewise.constant(np.linspace(0.0, numbers.end, _FIRST_INTERVALS + 1), numbers.baseline)
     dynamics = kind_of(equations)(equations, numbers)
     for tolerance in (_TOLERANCE, _STIFF_TOLERANCE):
-        with contextlib.suppress(IntegrationError):
+        try:
             (states, control), objective = dynamics.simulate(control, tolerance)
             break
+        except PoleError as pole:
+            raise SolveError(f"the simulation broke down: {pole.cause(numbers.start)}.") from None
+        except IntegrationError:
+            continue
     else:
         raise SolveError(
             "the simulation broke down: before the final time a state grows without limit, an expression "

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from epicontrol.dynamics.ode import SAMPLES, Response, respond_through_dips
+from epicontrol.dynamics.poles import PoleError, refuse_poles
 from epicontrol.dynamics.switches import hidden_jumps
 from epicontrol.numerics.functions import Array, distinct, peak
 from epicontrol.numerics.integrator import EXPLICIT, STIFF, IntegrationError
@@ -37,6 +38,7 @@ class Replay:
     method, scale : the integrator that succeeded and the sizes that it used, for further integrations.
     stiff : the stiff integrator succeeded, and the explicit one was not left untried.
     sizes : for each kind of constraint, what a violation is relative to.
+    pole : the complaint, if the states pass through one.
     """
 
     cost_error: float = np.inf
@@ -48,6 +50,7 @@ class Replay:
     scale: Array | None = None
     stiff: bool = False
     sizes: dict[str, Array] | None = None
+    pole: str = ""
 
     def shortfall(self, tol: float) -> float:
         """The worst error as a multiple of what `tol` allows."""
@@ -55,7 +58,7 @@ class Replay:
 
     def __str__(self) -> str:
         if not np.isfinite(self.state_error):
-            return "the control could not be integrated"
+            return self.pole or "the control could not be integrated"
         found = f"integrating the control changes the cost by {self.cost_error:.1e}"
         found += f" and the states by {self.state_error:.1e}"
         return found + (
@@ -114,6 +117,9 @@ def _replay(
             )
             for first, last in itertools.pairwise(edges)
         ]
+        refuse_poles(equations, numbers, fine.controls, fractions, np.concatenate([p.states for p in pieces]))
+    except PoleError as pole:
+        return Replay(pole=pole.cause(numbers.start))
     except IntegrationError:
         return Replay()
     response = _joined(candidate, pieces) if restart else pieces[0]

@@ -67,7 +67,8 @@ class Result:
     @property
     def is_final(self) -> bool:
         """Whether no other mesh would change the verdict."""
-        return not self.failure or self.certificate.better is not None or self.certificate.hopeless
+        verdict = self.certificate
+        return not self.failure or verdict.better is not None or verdict.hopeless or bool(verdict.replay.pole)
 
     def failing(self, reason: str) -> Result:
         return replace(self, certificate=replace(self.certificate, failure=reason))
@@ -167,7 +168,7 @@ def refine(setup: Setup, iterate: Iterate, *, tentative: bool = False, keep_mesh
             if not result.failure:
                 return _without_empty_phases(result)
             demands = demands.after(result, tol, tighten=excess.max() <= 1)
-            if result.certificate.better or result.certificate.hopeless or demands.stalled:
+            if result.is_final or demands.stalled:
                 return result
             excess = _essential_excess(result, demands.strictness)
         if round_number < _EARLY_ROUNDS:
