@@ -45,3 +45,14 @@ def test_a_denominator_that_dies_away_may_be_noisy():
     along(1, 1e-12, -1e-12)
     with pytest.raises(PoleError):
         along(1, 1e-12, -1e-3)
+
+
+@pytest.mark.parametrize("action", [ec.simulate, ec.solve])
+def test_a_pole_in_a_model_with_a_delay(action):
+    with pytest.raises(ec.SolveError, match="pole"):
+        action(scalar("u(t - 0.5) - x/(x + 1e-14)", "u^2 + x", x=1, u=[0, 1], end=2.7))
+
+
+def test_a_denominator_may_jump_across_zero():
+    problem = scalar("u + 1/ifelse(t < 1, -1, 2)", "u^2 + x", end=2)
+    assert ec.simulate(problem).objective == pytest.approx(-1 / 2 - 3 / 4, rel=1e-8)

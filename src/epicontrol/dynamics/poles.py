@@ -6,6 +6,8 @@ goes on along a false solution.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import casadi as ca
 import numpy as np
 
@@ -13,9 +15,10 @@ from epicontrol.model.equations import Equations
 from epicontrol.model.settings import Numbers
 from epicontrol.numerics.functions import Array, Pointwise, column, peak
 from epicontrol.numerics.integrator import IntegrationError
-from epicontrol.numerics.piecewise import Piecewise, times_inside
+from epicontrol.numerics.piecewise import Piecewise, flat, times_inside
 
 GUARD_ADVICE = "If that is a guard such as x/(x + 1e-9), make its constant larger"
+_QUOTIENTS = frozenset({ca.OP_DIV, ca.OP_INV})
 _BISECTIONS = 200  # near zero, floating point has that many halvings to spare
 _NOISE = (
     1e-6  # a denominator that dies away may be this share of its size below zero, by the integrator's error
@@ -39,39 +42,40 @@ class PoleError(IntegrationError):
 
 def refuse_poles(e: Equations, numbers: Numbers, control: Piecewise, fractions: Array, x: Array) -> None:
     """Raises `PoleError`. The states `x` are at these `fractions` of each interval, its ends among them."""
-    if not e.operations & {ca.OP_DIV, ca.OP_INV}:
-        return
-    function = e.built("denominators", lambda: _denominators(e))
-    if function is None:
-        return
-    t, u = (
-        times_inside(control.breaks, fractions),
-        np.clip(control.at(fractions), numbers.lower, numbers.upper),
-    )
-    samples = np.concatenate([t[..., None], x, u], axis=2)
+    t, u = times_inside(control.breaks, fractions).reshape(-1, 1), flat(control.at(fractions))
+    primal = t, flat(x), np.clip(u, numbers.lower, numbers.upper), numbers.parameters
+    refuse_poles_between(e, primal, len(fractions))
 
-    def arguments(points: Array) -> tuple[Array, Array, Array, Array]:
-        rows = points.reshape(-1, points.shape[-1])
-        return rows[:, :1], rows[:, 1 : 1 + x.shape[2]], rows[:, 1 + x.shape[2] :], numbers.parameters
 
-    values = function.single(*arguments(samples))
+def refuse_poles_between(e: Equations, primal: Sequence[Array], in_each: int) -> None:
+    """The same between any points (t, x, u, p), of which there are so many `in_each` interval."""
+    if not e.operations & _QUOTIENTS:
+        return
+    denominators = e.built("denominators", lambda: _denominators(e))
+    if denominators is None:
+        return
+    values = denominators.single(*primal)
     finite = np.where(np.isfinite(values), values, 0.0)
     has_both_signs = np.minimum(finite.max(axis=0), -finite.min(axis=0)) > _NOISE * peak(finite)
-    signs = (np.sign(values) * has_both_signs).reshape(*t.shape, -1)
-    interval, sample, which = np.nonzero(signs[:, 1:] * signs[:, :-1] < 0)
-    if not len(which):
+    is_positive = values > 0
+    first, which = np.nonzero((is_positive[1:] != is_positive[:-1]) & has_both_signs)
+    if not len(first):
         return
     # The points are bisected, and not the times, since a state near zero has far more digits than its time.
-    before, after = samples[interval, sample], samples[interval, sample + 1]
+    parts = [np.broadcast_to(part, (len(values), part.shape[-1])) for part in primal]
+    points, edges = np.hstack(parts), np.cumsum([part.shape[1] for part in parts[:-1]])
+    before, after = points[first], points[first + 1]
+    # What jumps at a break does not pass through the values in between.
+    jumps = ((first + 1) % in_each == 0)[:, None] & (np.abs(after - before) > _NOISE * peak(points))
+    after = np.where(jumps, before, after)
     for _ in range(_BISECTIONS):
         middle = (before + after) / 2
-        side = np.sign(function.single(*arguments(middle)))[np.arange(len(which)), which]
-        is_before = (side == signs[interval, sample, which])[:, None]
+        there = denominators.single(*np.split(middle, edges, axis=1))[np.arange(len(which)), which]
+        is_before = (((there > 0) == is_positive[first, which]) & (there != 0))[:, None]
         before, after = np.where(is_before, middle, before), np.where(is_before, after, middle)
-    usual, near = (np.hstack(e.along(*arguments(points))[:3]) for points in (samples, before))
-    if (
-        blown := (np.abs(near) > _BLOW_UP * peak(np.nan_to_num(usual, posinf=0, neginf=0))).any(axis=1)
-    ).any():
+    usual, near = (np.hstack(e.along(*np.split(each, edges, axis=1))[:3]) for each in (points, before))
+    blown = (np.abs(near) > _BLOW_UP * peak(np.where(np.isfinite(usual), usual, 0.0))).any(axis=1)
+    if blown.any():
         raise PoleError(float(before[blown, 0].min()))
 
 
@@ -80,9 +84,7 @@ def _denominators(e: Equations) -> Pointwise | None:
     inputs = [e.t, e.x, e.u, e.p]
     rates = ca.Function("rates", inputs, [e.dynamics, e.running, e.integrands])
     nodes = rates.instructions_sx()
-    quotients = (
-        nodes[k] for k in range(rates.n_instructions()) if rates.instruction_id(k) in (ca.OP_DIV, ca.OP_INV)
-    )
+    quotients = (nodes[k] for k in range(rates.n_instructions()) if rates.instruction_id(k) in _QUOTIENTS)
     found = [node.dep(node.n_dep() - 1) for node in quotients]
     found = [denominator for denominator in found if not denominator.is_constant()]
     return Pointwise(inputs, [column(found)]) if found else None

@@ -13,6 +13,7 @@ import numpy as np
 
 from epicontrol.dynamics.kinds.interface import Dynamics, Motion
 from epicontrol.dynamics.kinds.table import dynamics_of
+from epicontrol.dynamics.poles import PoleError
 from epicontrol.model.formulation import Formulation
 from epicontrol.numerics.functions import Array, peak
 from epicontrol.numerics.integrator import IntegrationError
@@ -53,7 +54,10 @@ def certify_any_kind(problem: Formulation, claimed: Candidate, tol: float) -> Ce
     accuracy = _accuracy(tol)
     try:
         (motion,) = dynamics.integrate([dynamics], [claimed.controls], accuracy)
+        dynamics.refuse_poles(motion)
         verified = _with_costates(claimed, motion, accuracy)
+    except PoleError as pole:
+        return Certificate(problem, claimed, pole.cause(problem.numbers.start), hopeless=True)
     except IntegrationError:
         return Certificate(problem, claimed, str(Replay()))
     replayed = _replay(claimed, verified, motion, tol)

@@ -12,11 +12,12 @@ import numpy as np
 from epicontrol.dynamics.breakpoints import calendar
 from epicontrol.dynamics.hamiltonian import Multipliers
 from epicontrol.dynamics.points import Points
+from epicontrol.dynamics.poles import refuse_poles_between
 from epicontrol.model.equations import Equations
 from epicontrol.model.settings import Numbers
 from epicontrol.numerics.eigenvalues import eigenvalues_of
 from epicontrol.numerics.functions import Array, distinct
-from epicontrol.numerics.piecewise import Piecewise, gauss, times_at
+from epicontrol.numerics.piecewise import Piecewise, gauss, lobatto, times_at, times_inside
 
 # Gauss-Legendre on each interval. Twelve points are exact to degree 23, over twice `limits.DEGREE`.
 _QUADRATURE_POINTS = 12
@@ -151,7 +152,15 @@ class Dynamics:
     def simulate(self, controls: Piecewise, tolerance: float) -> tuple[Motion, float]:
         """The motion under `controls`, and its objective. Raises `IntegrationError`."""
         (motion,) = self.integrate([self], [controls], tolerance)
+        self.refuse_poles(motion)
         return motion, self.totals(motion)[0]
+
+    def refuse_poles(self, motion: Motion) -> None:
+        """Raises `PoleError` if `motion` has stepped over one. In discrete time it may."""
+        if not self.notation.is_summed:
+            fractions = lobatto(_QUADRATURE_POINTS)[0]
+            points = self.primal(motion, times_inside(motion.states.breaks, fractions).ravel())
+            refuse_poles_between(self.equations.instantaneous, points, len(fractions))
 
     @classmethod
     def integrate(
