@@ -30,6 +30,7 @@ from epicontrol.shooting.gradient import (
 from epicontrol.shooting.quasi_newton import Metric, Pair, minimise
 from epicontrol.shooting.riding import curved_limits
 from epicontrol.shooting.steps import fitted_steps
+from epicontrol.shooting.stiffness import Stiffness
 from epicontrol.solution.candidate import Candidate
 from epicontrol.solution.sizes import constraint_sizes, cost_size
 from epicontrol.verify.minimum import LEAST_CURVATURE, unit_curvature
@@ -124,8 +125,10 @@ def descend(
     strictness[np.flatnonzero(curved_limits(problem))] = np.sqrt(accuracy)
     pairs = deque[Pair](maxlen=_MEMORY)
     while True:
+        stiffness = Stiffness.at(reduced, unknowns, multipliers, penalty[owners], owners)
+        budget.counts["gradients"] += len(stiffness.slopes)
         minimum = minimise(
-            evaluate, admissible, unknowns, metric, goal, min(evaluations - spent, share), pairs
+            evaluate, admissible, unknowns, metric, stiffness, goal, min(evaluations - spent, share), pairs
         )
         unknowns, found, spent = minimum.unknowns, minimum.evaluation, spent + minimum.evaluations
         budget.report(f"descent on {len(breaks) - 1} intervals, objective {found.objective:.7g}")

@@ -14,8 +14,9 @@ import numpy as np
 
 from epicontrol.numerics.functions import Array
 from epicontrol.numerics.integrator import IntegrationError
-from epicontrol.shooting.admissible import Admissible
+from epicontrol.shooting.admissible import Admissible, Projection
 from epicontrol.shooting.gradient import Evaluation
+from epicontrol.shooting.stiffness import Stiffness, nearest
 
 _ENOUGH_DECREASE = 1e-4  # Armijo's constant
 _MOST_TRIALS = 12
@@ -58,6 +59,7 @@ def minimise(
     admissible: Admissible,
     start: Array,
     metric: Metric,
+    stiffness: Stiffness,
     goal: float,
     evaluations: int,
     pairs: deque[Pair],
@@ -73,20 +75,25 @@ def minimise(
         saving, prices = _saving(admissible, here, found.gradient, metric.least)
         if saving <= goal or used >= evaluations:
             return Minimum(here, found, prices, used, saving <= goal)
-        scaled = found.gradient / weights
-        face = admissible.project(here - length * scaled, weights)
+        factor = stiffness.factor(found)
+        shortened = np.sqrt(length) * factor
+        face = nearest(admissible, here - length * found.gradient / weights, weights, shortened, here)
         direction = face.unknowns - here
         if pairs:
-            newton = _times_inverse(admissible.along_face(scaled, face, weights), pairs, length, weights)
-            direction -= admissible.along_face(direction + newton, face, weights)
-        there, reached, trials = _line_search(evaluate, admissible, here, found, direction, weights)
+            direction -= admissible.along_face(direction, face, weights)
+            gradient = found.gradient + factor @ direction @ factor
+            direction -= _newton_step(admissible, face, gradient, factor, pairs, length, weights)
+        there, reached, trials = _line_search(
+            evaluate, admissible, here, found, direction, weights, shortened
+        )
         used += trials
         if reached is None and not pairs:
             return Minimum(here, found, prices, used, False)
         if reached is None:
             pairs.clear()
             continue
-        changes = there - here, (reached.gradient - found.gradient) / weights
+        rise = reached.gradient - found.gradient - (stiffness.pull(reached) - stiffness.pull(found))
+        changes = there - here, rise / weights
         step, change = (admissible.along_face(part, face, weights) for part in changes)
         product, size = step @ (weights * change), change @ (weights * change)
         if product > _ROUNDING * size:
@@ -102,6 +109,26 @@ def _saving(admissible: Admissible, here: Array, gradient: Array, curvature: Arr
     there, prices = admissible.project(here - gradient / curvature, curvature)
     step = there - here
     return float(-step @ (gradient + curvature * step / 2)), prices
+
+
+def _newton_step(
+    admissible: Admissible,
+    face: Projection,
+    gradient: Array,
+    factor: Array,
+    pairs: deque[Pair],
+    length: float,
+    weights: Array,
+) -> Array:
+    """Minus the step along `face`. The stiff curvature joins that of the `pairs` by Woodbury's identity."""
+
+    def inverted(slope: Array) -> Array:
+        along = admissible.along_face(slope / weights, face, weights)
+        return admissible.along_face(_times_inverse(along, pairs, length, weights), face, weights)
+
+    solved = np.array([inverted(slope) for slope in (gradient, *factor)])
+    step, stiff = solved[0], solved[1:]
+    return np.asarray(step - np.linalg.solve(np.eye(len(factor)) + factor @ stiff.T, factor @ step) @ stiff)
 
 
 def _times_inverse(vector: Array, pairs: deque[Pair], length: float, weights: Array) -> Array:
@@ -123,11 +150,13 @@ def _line_search(
     found: Evaluation,
     direction: Array,
     weights: Array,
+    factor: Array,
 ) -> tuple[Array, Evaluation | None, int]:
     """Backtrack along the projected ray. Returns the point, its evaluation if it is lower, and the trials."""
     length, trials = 1.0, 0
     for _ in range(_MOST_TRIALS):
-        there = admissible.project(here + length * direction, weights).unknowns
+        target = here + length * direction
+        there = nearest(admissible, target, weights, factor, target).unknowns
         expected, shorter = found.gradient @ (there - here), _SHORTEST
         if expected < 0:
             trials += 1

@@ -141,4 +141,8 @@ def _refined(descent: Descent, candidate: Candidate, verdict: Certificate, tol: 
         worth = np.abs(candidate.masses()).sum(axis=(0, 1)) / cost_size(candidate)
         weighted = (missed * np.maximum(worth, 1 / (SLACK * verdict.replay.sizes["path"]))).max(axis=1)
         pieces = np.maximum(pieces, (np.maximum.reduceat(weighted, firsts) / (_AIM * tol)) ** (1 / 3))
+        # A multiplier that reaches over the end of its arc is charged for the slack there.
+        slack = np.abs(excess).reshape(len(missed), len(CONSTRAINT_SAMPLES), -1).min(axis=1)
+        charged = (np.abs(candidate.masses()).sum(axis=1) * slack).sum(axis=1) / cost_size(candidate)
+        pieces = np.maximum(pieces, np.sqrt(np.add.reduceat(charged, firsts) / (_AIM * tol)))
     return cut_evenly(breaks, np.clip(np.ceil(pieces - 0.2), 1, _MOST_PIECES).astype(int))
