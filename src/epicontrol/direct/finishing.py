@@ -114,8 +114,8 @@ def _from_steps(setup: Setup, steps: Iterate) -> Iterator[Result | None]:
     """The tries: in phases that are read off the steps, and without phases."""
     # Phases stretch the mesh, and a limit on a rate knows only fixed times.
     readings = 0 if steps.mesh.has(Mode.STEADY).any() else _MOST_READINGS
-    # IPOPT finds the phases at once or only after long, and the stagewise method needs none.
-    # But it needs smooth equations to be quick.
+    # IPOPT finds the phases at once or only after long. The stagewise method needs none, and is quick
+    # unless the equations have corners.
     hasty = stagewise.applies(setup) and not corners_of(setup.target.equations)
     stepped = estimate(replace(setup, hasty=hasty), steps)
     if hasty:

@@ -87,9 +87,8 @@ def _arcs(problem: Problem, result: Result) -> dict[str, tuple[Arc, ...]]:
             return held_arcs(solved.lower[j], lower, upper, solved.end)
         if solved.restricted[j]:
             return sampled_arcs(iterate.candidate, iterate.controls)[iterate.equations.control_names[j]]
-        if (
-            solved.lower[j] != lower
-        ):  # it was solved in two parts, and rests between them without being singular
+        if solved.lower[j] != lower:
+            # It was solved in two parts, and rests between them without being singular.
             candidate = result.certificate.candidate
             found = sampled_arcs(candidate, candidate.controls, singular=False)
             return found[iterate.equations.control_names[j]]

@@ -125,7 +125,8 @@ def descend(
     strictness[np.flatnonzero(curved_limits(problem))] = np.sqrt(accuracy)
     pairs = deque[Pair](maxlen=_MEMORY)
     while True:
-        stiffness = Stiffness.at(reduced, unknowns, multipliers, penalty[owners], owners)
+        # A brief descent ends before the penalty has grown, and has no gradients to spare.
+        stiffness = Stiffness.at(reduced, unknowns, multipliers * (not brief), penalty[owners], owners)
         budget.counts["gradients"] += len(stiffness.slopes)
         minimum = minimise(
             evaluate, admissible, unknowns, metric, stiffness, goal, min(evaluations - spent, share), pairs

@@ -155,8 +155,7 @@ def refine(setup: Setup, iterate: Iterate, *, tentative: bool = False, keep_mesh
                 else result.failing(_WRONG_ARCS)
             )
         # The estimates err on the safe side, so once the cost has settled the certificate may well hold
-        # already.
-        # A rewritten problem's own constraints and conditions are nothing to it.
+        # already. The constraints that a rewritten problem has gained are nothing to it.
         rewritten = len(setup.problem.controls) > len(setup.target.controls)
         seen = result.errors.states / tol if rewritten else excess
         settled = (
