@@ -15,10 +15,10 @@ import numpy as np
 
 from epicontrol.direct.refine.loop import Result
 from epicontrol.direct.task import Task
-from epicontrol.dynamics.switches import CORNERS, Switch, corners_of, with_corners_replaced
+from epicontrol.dynamics.switches import Switch, corners_of, with_corners_replaced
 from epicontrol.model.formulation import Formulation
 from epicontrol.numerics.functions import Array, column
-from epicontrol.numerics.graph import JUMPS, operations_in
+from epicontrol.numerics.graph import line_in
 from epicontrol.numerics.piecewise import Piecewise
 from epicontrol.solution.candidate import Candidate
 
@@ -89,11 +89,10 @@ def _of_one_control(problem: Formulation, switch: Switch) -> _Corner | None:
     if len(switch.uses) != 1 or (name := min(switch.uses)) not in e.control_names:
         return None
     control = e.control_names.index(name)
-    line = ca.Function("line", [e.u[control]], [switch.argument])
-    if operations_in(line) & (CORNERS | JUMPS) or not ca.is_linear(switch.argument, e.u[control]):
+    if (line := line_in(switch.argument, e.u[control])) is None:
         return None
-    slope = float(line(1.0) - line(0.0))
-    return _Corner(control, slope, -float(line(0.0)) / slope) if slope else None
+    slope, offset = map(float, line)
+    return _Corner(control, slope, -offset / slope) if slope else None
 
 
 def _rewritten(problem: Formulation, removed: dict[Switch, _Corner], places: dict[int, float]) -> Formulation:

@@ -20,9 +20,8 @@ from epicontrol.numerics.piecewise import Piecewise, flat, times_inside
 GUARD_ADVICE = "If that is a guard such as x/(x + 1e-9), make its constant larger"
 _QUOTIENTS = frozenset({ca.OP_DIV, ca.OP_INV})
 _BISECTIONS = 200  # near zero, floating point has that many halvings to spare
-_NOISE = (
-    1e-6  # a denominator that dies away may be this share of its size below zero, by the integrator's error
-)
+# By the integrator's error, a denominator that dies away may be this share of its size below zero.
+_NOISE = 1e-6
 _BLOW_UP = 1e4  # times a rate's largest value at the samples. At a removable singularity it stays bounded
 
 

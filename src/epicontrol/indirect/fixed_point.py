@@ -48,7 +48,8 @@ class Iterate:
     relaxation: float = 1.0
 
     @cached_property
-    def _control_sizes(self) -> Array:
+    def wanted_sizes(self) -> Array:
+        """The size of each control, as the law would have it."""
         numbers = self.passes.problem.numbers
         return control_sizes(numbers, np.clip(self.sweep.wanted, numbers.lower, numbers.upper))
 
@@ -60,14 +61,14 @@ class Iterate:
         """
         wanted, breaks, minimiser = self.sweep.wanted, self.sweep.forward.breaks, self.passes.system.minimiser
         swings = np.ptp(wanted, axis=1) * (_STEEP * breaks[-1] / np.diff(breaks))[:, None]
-        sizes = np.maximum(self._control_sizes, np.minimum(swings, peaks := peak(wanted)))
+        sizes = np.maximum(self.wanted_sizes, np.minimum(swings, peaks := peak(wanted)))
         return sizes if minimiser is None else np.where(minimiser.bang_bang, positive_or(peaks), sizes)
 
     @property
     def switches_abruptly(self) -> bool:
         """Whether a control is bang-bang, or has so small a weight that it might as well be."""
         return self.passes.system.has_bang_bang or bool(
-            (self.target_sizes > self._control_sizes / _STEEP).any()
+            (self.target_sizes > self.wanted_sizes / _STEEP).any()
         )
 
     @cached_property

@@ -21,7 +21,7 @@ from epicontrol.numerics.piecewise import (
     times_inside,
 )
 from epicontrol.numerics.roots import SignChanges, sign_changes
-from epicontrol.solution.sizes import control_sizes, costate_sizes, state_sizes
+from epicontrol.solution.sizes import costate_sizes, state_sizes
 
 _DEGREE = len(SAMPLES) - 1
 
@@ -77,7 +77,7 @@ def bound_changes(iterate: Iterate, tol: float) -> BoundChanges:
         iterate.sweep.forward,
         iterate.passes.system.limits,
     )
-    sizes = control_sizes(numbers, np.clip(iterate.sweep.wanted, numbers.lower, numbers.upper))
+    sizes = iterate.wanted_sizes
     targets, count = forward.curve(forward.targets), len(sizes)
 
     def beyond(t: Array, values: Array) -> Array:

@@ -13,6 +13,7 @@ from epicontrol.numerics.functions import Array, distinct
 
 # A share of the horizon that changes no integral, yet is some hundred times the rounding error of a time.
 INSTANT = 1e-13
+_GAP_ORDER = 4  # an interval's gap falls like this power of its width, with kinks and without taken together
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,15 @@ def cut_evenly(breaks: Array, pieces: Array) -> Array:
     interval = np.repeat(np.arange(len(pieces)), pieces)
     number = np.arange(len(interval)) - (np.cumsum(pieces) - pieces)[interval]
     return np.append(breaks[interval] + np.diff(breaks)[interval] * number / pieces[interval], breaks[-1])
+
+
+def pieces_for_gaps(gaps: Array, allowed: float) -> Array:
+    """The pieces to cut each interval into, so that their `gaps` in the minimum condition sum to `allowed`.
+
+    Equal gaps in all the new intervals take the fewest of them.
+    """
+    shares = gaps ** (1 / (_GAP_ORDER + 1))
+    return np.asarray(shares * (shares.sum() / allowed) ** (1 / _GAP_ORDER))
 
 
 def distance_to(marks: Array, times: Array) -> Array:

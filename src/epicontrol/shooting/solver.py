@@ -14,7 +14,7 @@ from epicontrol.dynamics.poles import PoleError
 from epicontrol.model.formulation import Formulation
 from epicontrol.numerics.functions import Array
 from epicontrol.numerics.integrator import IntegrationError
-from epicontrol.numerics.piecewise import Piecewise, cut_evenly, with_anchors
+from epicontrol.numerics.piecewise import Piecewise, cut_evenly, pieces_for_gaps, with_anchors
 from epicontrol.shooting.arcs import sampled_arcs
 from epicontrol.shooting.descent import Descent, descend
 from epicontrol.shooting.riding import bent, curved_limits
@@ -32,7 +32,6 @@ _FIRST_ACCURACY = 1e-4
 _FINAL_ACCURACY = 0.03  # of tol
 _MOST_GRADIENTS = 300  # on one mesh
 _AIM = 0.25  # of tol, for the gap on the next mesh
-_GAP_ORDER = 4  # an interval's gap falls like this power of its width, with kinks and without taken together
 _MOST_PIECES = 5  # by trial: fewer cost a round more, and more make the last mesh too fine
 _BENDS, _NEARLY_MET = 3, 1e-2  # each moves the states a little, and so calls for the next
 _OVERRULING = 1e3  # the penalty, over the cost
@@ -130,10 +129,7 @@ def _refined(descent: Descent, candidate: Candidate, verdict: Certificate, tol: 
     firsts = np.searchsorted(candidate.states.breaks, breaks[:-1])
     pieces = np.ones(len(firsts))
     if verdict.gaps is not None and len(verdict.gaps):
-        gaps = np.add.reduceat(verdict.gaps, firsts)
-        # Equal gaps in all the new intervals take the fewest of them.
-        shares = gaps ** (1 / (_GAP_ORDER + 1))
-        pieces = shares * (shares.sum() / (_AIM * tol)) ** (1 / _GAP_ORDER)
+        pieces = pieces_for_gaps(np.add.reduceat(verdict.gaps, firsts), _AIM * tol)
     e = candidate.equations
     if e.of_kind("path") and verdict.replay.sizes:
         excess = e.along(*candidate.inputs(CONSTRAINT_SAMPLES).primal).path_excess

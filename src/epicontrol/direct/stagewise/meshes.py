@@ -13,14 +13,14 @@ from epicontrol.direct.stagewise.rows import point_masses
 from epicontrol.dynamics.breakpoints import scheduled_breaks
 from epicontrol.dynamics.ode import SAMPLES
 from epicontrol.numerics.functions import Array
-from epicontrol.numerics.piecewise import Piecewise, cut_evenly, gauss
+from epicontrol.numerics.piecewise import Piecewise, cut_evenly, gauss, pieces_for_gaps
 from epicontrol.solution.constraints import violation
 from epicontrol.solution.sizes import control_sizes, cost_size, state_sizes
 
 # All of these were found by trial, on fed-batch reactors and on epidemics under caps.
 _ROUGHEST_STATES = 3e-4  # with larger errors, the iteration would chase them instead of the optimum
 _COST_SHARE = 0.1  # of the accuracy, for one interval's error in the cost
-_GAP_ORDER, _VIOLATION_ORDER = 4, 2.5  # each falls about like this power of the width
+_VIOLATION_ORDER = 2.5  # a violation falls about like this power of the width
 _MARGIN, _MOST_PIECES = 1.3, 4
 _AMONG_THE_ROUGHEST = 0.03
 _UNSETTLED_MARGIN = 3.0
@@ -61,8 +61,12 @@ def next_plan(
         (in_cost / (_COST_SHARE * accuracy)) ** (1 / (mesh.degree + 2)),
     )
     pieces = np.maximum(for_equations, _MARGIN * (between / accuracy) ** (1 / _VIOLATION_ORDER))
-    joins = _joins(iterate, for_equations, np.maximum(pieces, _for_gaps(gaps, accuracy)), order, accuracy)
-    pieces = np.maximum(pieces, _for_gaps(np.maximum(gaps - _UNSETTLED_MARGIN * unsettled, 0.0), accuracy))
+    joins = _joins(
+        iterate, for_equations, np.maximum(pieces, pieces_for_gaps(gaps, accuracy)), order, accuracy
+    )
+    pieces = np.maximum(
+        pieces, pieces_for_gaps(np.maximum(gaps - _UNSETTLED_MARGIN * unsettled, 0.0), accuracy)
+    )
     cuts = np.where(pieces > _MARGIN, np.ceil(pieces), 1).clip(1, _MOST_PIECES).astype(int)
     breaks = cut_evenly(mesh.breaks, cuts)
     new = mesh.with_breaks(breaks[~np.isin(breaks, mesh.breaks[1:-1][joins])])
@@ -83,12 +87,6 @@ def _masses_on(iterate: Iterate, mesh: Mesh) -> Array:
     moved = np.diff(np.reshape(totals, (-1, len(new)))).T
     np.add.at(moved, np.searchsorted((mesh.nodes[1:] + mesh.nodes[:-1]) / 2, iterate.mesh.nodes), atoms)
     return moved
-
-
-def _for_gaps(gaps: Array, accuracy: float) -> Array:
-    """The pieces for each interval. Equal gaps in all the new intervals take the fewest of them."""
-    shares = gaps ** (1 / (_GAP_ORDER + 1))
-    return np.asarray(shares * (shares.sum() / accuracy) ** (1 / _GAP_ORDER))
 
 
 def _cost_errors(iterate: Iterate) -> Array:
