@@ -56,3 +56,17 @@ def test_a_pole_in_a_model_with_a_delay(action):
 def test_a_denominator_may_jump_across_zero():
     problem = scalar("u + 1/ifelse(t < 1, -1, 2)", "u^2 + x", end=2)
     assert ec.simulate(problem).objective == pytest.approx(-1 / 2 - 3 / 4, rel=1e-8)
+
+
+@pytest.mark.parametrize("outflow", ["x^2/(x^2 + 1e-12)", "x^2/(x^2 + 1e-24)", "abs(x)/(abs(x) + 1e-12)"])
+def test_a_false_solution_beyond_a_zero_that_stops_the_state_is_not_certified(outflow):
+    """The outflow ends at x = 0, and the cost is 1/2. Stepping over that would give -3/2."""
+    unguarded = candidate_of(ec.solve(scalar("u - 1", "u^2 + x", x=1, u=[0, 1], end=3)))
+    guarded = formulation_of(scalar(f"u - {outflow}", "u^2 + x", x=1, u=[0, 1], end=3))
+    assert certify(guarded, unguarded, 1e-6).failure
+
+
+def test_a_state_may_pass_zero_at_rest():
+    """x = (1 - t)³ has no speed as it passes zero, but x itself is not what stops it."""
+    problem = scalar("u - 3*(1 - t)^2", "x", x=1, u=[0, 1], end=3)
+    assert ec.simulate(problem).objective == pytest.approx(-15 / 4, rel=1e-8)

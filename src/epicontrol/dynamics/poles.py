@@ -1,7 +1,7 @@
-"""Whether a trajectory passes through a pole of the equations.
+"""Whether a trajectory passes through a pole of the equations, or a zero at which they stop a state.
 
-A term such as x/(x + 1e-9) is about 1 on both sides of its pole. An integrator steps over that unawares, and
-goes on along a false solution.
+A term such as x/(x + 1e-9) is about 1 on both sides of its pole, and x²/(x² + 1e-12) on both sides of its
+zero. An integrator steps over either unawares, and goes on along a false solution.
 """
 
 from __future__ import annotations
@@ -22,21 +22,19 @@ _QUOTIENTS = frozenset({ca.OP_DIV, ca.OP_INV})
 _BISECTIONS = 200  # near zero, floating point has that many halvings to spare
 # By the integrator's error, a denominator that dies away may be this share of its size below zero.
 _NOISE = 1e-6
+_STANDSTILL = 1e-9  # of the rate on either side of zero
 _BLOW_UP = 1e4  # times a rate's largest value at the samples. At a removable singularity it stays bounded
 
 
 class PoleError(IntegrationError):
-    """`elapsed` is the time since the start at which the pole is passed."""
+    """`elapsed` is the time since the start at which it happens, and `what` says what does."""
 
-    def __init__(self, elapsed: float) -> None:
+    def __init__(self, elapsed: float, what: str) -> None:
         super().__init__()
-        self.elapsed = elapsed
+        self.elapsed, self.what = elapsed, what
 
     def cause(self, start: float) -> str:
-        return (
-            f"at t = {start + self.elapsed:.4g} the states pass through a pole of the equations, where a "
-            f"denominator is zero. {GUARD_ADVICE}"
-        )
+        return f"at t = {start + self.elapsed:.4g} {self.what}. {GUARD_ADVICE}"
 
 
 def refuse_poles(e: Equations, numbers: Numbers, control: Piecewise, fractions: Array, x: Array) -> None:
@@ -48,16 +46,51 @@ def refuse_poles(e: Equations, numbers: Numbers, control: Piecewise, fractions: 
 
 def refuse_poles_between(e: Equations, primal: Sequence[Array], in_each: int) -> None:
     """The same between any points (t, x, u, p), of which there are so many `in_each` interval."""
+    _refuse_vanishing_denominators(e, primal, in_each)
+    _refuse_impassable_zeros(e, primal, in_each)
+
+
+def _has_both_signs(values: Array) -> Array:
+    finite = np.where(np.isfinite(values), values, 0.0)
+    return np.asarray(np.minimum(finite.max(axis=0), -finite.min(axis=0)) > _NOISE * peak(finite))
+
+
+def _refuse_impassable_zeros(e: Equations, primal: Sequence[Array], in_each: int) -> None:
+    """A state has changed its sign, and on both sides its rate points that way, but at zero it does not."""
+    t, x, u, p = primal
+    is_positive = x > 0
+    first, state = np.nonzero((is_positive[1:] != is_positive[:-1]) & _has_both_signs(x))
+    if not len(first):
+        return
+    before, after, crossings = x[first, state], x[first + 1, state], np.arange(len(first))
+
+    def onward(rows: Array, value: Array | float) -> Array:
+        """The state's rate in the direction of its change, were it at `value` and all else as in `rows`."""
+        moved = x[rows]
+        moved[crossings, state] = value
+        rates = e.along(t[rows], moved, u[rows], p[rows] if p.ndim == 2 else p).dynamics
+        return np.asarray(rates[crossings, state] * np.sign(after - before))
+
+    # An event may carry a state across zero at a break.
+    stopped = ((first + 1) % in_each > 0) | (np.abs(after - before) <= _NOISE * peak(x)[state])
+    for rows in (first, first + 1):
+        beside = np.minimum(onward(rows, before), onward(rows, after))
+        stopped &= (beside > 0) & (onward(rows, 0.0) <= _STANDSTILL * beside)
+    if stopped.any():
+        earliest = int(stopped.argmax())
+        name = e.state_names[state[earliest]]
+        raise PoleError(t[first[earliest]].item(), f"{name} steps over zero, where its equation stops it")
+
+
+def _refuse_vanishing_denominators(e: Equations, primal: Sequence[Array], in_each: int) -> None:
     if not e.operations & _QUOTIENTS:
         return
     denominators = e.built("denominators", lambda: _denominators(e))
     if denominators is None:
         return
     values = denominators.single(*primal)
-    finite = np.where(np.isfinite(values), values, 0.0)
-    has_both_signs = np.minimum(finite.max(axis=0), -finite.min(axis=0)) > _NOISE * peak(finite)
     is_positive = values > 0
-    first, which = np.nonzero((is_positive[1:] != is_positive[:-1]) & has_both_signs)
+    first, which = np.nonzero((is_positive[1:] != is_positive[:-1]) & _has_both_signs(values))
     if not len(first):
         return
     # The points are bisected, and not the times, since a state near zero has far more digits than its time.
@@ -75,7 +108,8 @@ def refuse_poles_between(e: Equations, primal: Sequence[Array], in_each: int) ->
     usual, near = (np.hstack(e.along(*np.split(each, edges, axis=1))[:3]) for each in (points, before))
     blown = (np.abs(near) > _BLOW_UP * peak(np.where(np.isfinite(usual), usual, 0.0))).any(axis=1)
     if blown.any():
-        raise PoleError(float(before[blown, 0].min()))
+        what = "the states pass through a pole of the equations, where a denominator is zero"
+        raise PoleError(float(before[blown, 0].min()), what)
 
 
 def _denominators(e: Equations) -> Pointwise | None:
